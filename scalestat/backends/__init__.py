@@ -1,0 +1,1 @@
+"""Where blocks live and how their sums are added. No statistics."""

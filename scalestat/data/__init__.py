@@ -1,0 +1,1 @@
+"""Files, databases and frames to typed Arrow batches."""

@@ -1,0 +1,1 @@
+"""Levels, scales and terms, fixed over all the data; batches to blocks."""

@@ -1,0 +1,1 @@
+"""Covariances, corrections, effects and fit statistics."""

@@ -1,0 +1,1 @@
+"""Array primitives and the tuned loops over one block."""

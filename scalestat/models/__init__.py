@@ -1,0 +1,1 @@
+"""Families, links and the sums that each model takes over a block."""

@@ -1,0 +1,1 @@
+"""Tables, page and manifest, from one frozen result."""

@@ -1,0 +1,1 @@
+"""The spec, its formulas and its expression language. Imports no numerical library."""

@@ -1,0 +1,176 @@
+"""Model formulas: `y ~ a + b:c + log(f) + C(year) + set(tags) | id + firm:year`."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from scalestat.spec.expression import Name, Node, Parser, names_in
+
+MAX_TERMS = 5_000
+Key = tuple[str, ...]  # an id: one column, or the combination of several
+
+
+@dataclass(frozen=True)
+class Factor:
+    node: Node
+    role: Literal["value", "category", "set"]
+    label: str = field(compare=False)
+
+
+Term = tuple[Factor, ...]  # a product of factors; the empty one is the intercept
+
+
+@dataclass(frozen=True)
+class Formula:
+    outcome: Factor
+    terms: tuple[Term, ...]  # as written, without the intercept
+    intercept: bool
+    fixed_effects: tuple[Key, ...]
+    mentioned: tuple[str, ...]  # every column named, removed ones too
+    has_dot: bool
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def regressor_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for factor in self.factors for name in names_in(factor.node)))
+
+    @property
+    def has_sets(self) -> bool:
+        return any(factor.role == "set" for factor in self.factors)
+
+
+class _FormulaParser(Parser):
+    def __init__(self, text: str, what: str, dot: Sequence[str] = ()) -> None:
+        super().__init__(text, what)
+        self.dot = [(Factor(Name(name), "value", name),) for name in dot]
+        self.intercept, self.has_dot = True, False
+        self.mentioned: list[str] = []
+
+    def formula(self) -> Formula:
+        outcome = self._factor()
+        if outcome.role != "value":
+            raise self.error("the outcome cannot be in C() or set(). Name its event with `event`.", self.tokens[0])
+        self.expect("~")
+        terms = self._terms()
+        keys = []
+        while self.accept("+" if keys else "|"):
+            keys.append(self.key())
+        self.expect("")
+        if any(outcome in term for term in terms):
+            raise self.error(f"{outcome.label!r} is both the outcome and a regressor. Remove it on the right.")
+        if any(len(term) > 1 and factor.role == "set" for term in terms for factor in term):
+            raise self.error("set() cannot be part of an interaction. Add the combined items to the data.")
+        unique_keys = tuple({frozenset(key): key for key in keys}.values())
+        mentioned = tuple(dict.fromkeys(self.mentioned))
+        return Formula(outcome, tuple(terms), self.intercept, unique_keys, mentioned, self.has_dot)
+
+    def key(self) -> Key:
+        columns: list[str] = []
+        while not columns or self.accept(":"):
+            token, node = self.token, self._factor().node
+            if not isinstance(node, Name):
+                raise self.error("an id is a column, or columns joined by ':'.", token)
+            columns.append(node.name)
+        return tuple(dict.fromkeys(columns))
+
+    def _terms(self) -> list[Term]:
+        self.descend()
+        terms: list[Term] = []
+        sign = self.accept("-", "+") or "+"
+        while True:
+            if number := self.accept("0", "1"):
+                self.intercept = (number == "1") == (sign == "+")
+            elif sign == "+":
+                terms = self._unique([*terms, *self._crossing()])
+            else:
+                removed = {frozenset(term) for term in self._crossing()}
+                terms = [term for term in terms if frozenset(term) not in removed]
+            if not (sign := self.accept("+", "-") or ""):
+                self.depth -= 1
+                return terms
+
+    def _crossing(self) -> list[Term]:
+        terms = self._interaction()
+        while symbol := self.accept("*", "/"):
+            right = self._interaction()
+            if symbol == "*":
+                terms = self._unique([*terms, *right, *self._products(terms, right)])
+            else:
+                terms = self._unique([*terms, *self._products([sum(terms, ())], right)])
+        return terms
+
+    def _interaction(self) -> list[Term]:
+        terms = self._power()
+        while self.accept(":"):
+            terms = self._products(terms, self._power())
+        return terms
+
+    def _power(self) -> list[Term]:
+        dotted = self.has_dot
+        if self.accept("."):
+            base, self.has_dot = self.dot, True
+        elif self.accept("("):
+            base = self._terms()
+            self.expect(")")
+        else:
+            base = [(self._factor(),)]
+        if not self.accept("^", "**"):
+            return base
+        if (len(base) == 1 and dotted == self.has_dot) or not re.fullmatch("[1-9]", self.token.text):
+            raise self.error("write a power as I(x^2); outside I(), (a + b)^2 means all pairs of terms.")
+        terms = base
+        for _ in range(int(self.take().text) - 1):
+            terms = self._unique([*terms, *self._products(terms, base)])
+        return terms
+
+    def _products(self, left: list[Term], right: list[Term]) -> list[Term]:
+        self._limit(len(left) * len(right) // 4)
+        return self._unique(tuple(dict.fromkeys(a + b)) for a in left for b in right)
+
+    def _unique(self, terms: Iterable[Term]) -> list[Term]:
+        unique: dict[frozenset[Factor], Term] = {}
+        for term in terms:
+            unique.setdefault(frozenset(term), term)
+        self._limit(len(unique))
+        return list(unique.values())
+
+    def _limit(self, count: int) -> None:
+        if count > MAX_TERMS:
+            raise self.error(f"it expands past the limit of {MAX_TERMS:,} terms. Name the interactions you need.")
+
+    def _factor(self) -> Factor:
+        first = self.token
+        if first.kind not in ("name", "quoted"):
+            raise self.unexpected("a column or a function (arithmetic goes inside I())")
+        wrapper = first.text if first.text in ("I", "C", "set") and self.tokens[self.position + 1].text == "(" else ""
+        self.position += bool(wrapper)
+        inner = self.token
+        node = self.atom()
+        if not names_in(node):
+            raise self.error("this term holds no column. Put a column with a reserved name in `backticks`.", first)
+        if wrapper == "set" and not isinstance(node, Name):
+            raise self.error("set() takes one column.", first)
+        self.mentioned += names_in(node)
+        end = self.tokens[self.position - 1].start + len(self.tokens[self.position - 1].text)
+        written = self.text[inner.start + 1 : end - 1] if wrapper == "C" else self.text[first.start : end]
+        label = node.name if isinstance(node, Name) else " ".join(written.replace("`", "").split())
+        return Factor(node, "category" if wrapper == "C" else "set" if wrapper == "set" else "value", label)
+
+
+def parse_formula(text: str, dot: Sequence[str] = ()) -> Formula:
+    """`dot` lists the columns that `.` stands for."""
+    return _FormulaParser(text, "formula", dot).formula()
+
+
+def parse_key(text: str) -> Key:
+    """`a:b` as its columns. Backticks are needed only for a name that holds a colon."""
+    if "`" not in text:
+        return tuple(dict.fromkeys(part.strip() for part in text.split(":")))
+    parser = _FormulaParser(text, "id")
+    key = parser.key()
+    parser.expect("")
+    return key

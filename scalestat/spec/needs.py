@@ -1,0 +1,71 @@
+"""A model's keys resolved against the data's column names: what must be read, and as what."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from scalestat.errors import SpecError, suggestion
+from scalestat.spec.expression import Name, Node, names_in, parse_expression
+from scalestat.spec.formula import Formula, Key, parse_formula, parse_key
+from scalestat.spec.schema import Model
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Columns by use. One column may have several uses."""
+
+    values: frozenset[str] = frozenset()  # outcomes, regressors, weights: stray text among numbers is an error
+    labels: frozenset[str] = frozenset()  # ids and C(): leading zeros and every digit are kept
+    sets: frozenset[str] = frozenset()  # lists of items
+
+    def __or__(self, other: "Needs") -> "Needs":
+        return Needs(self.values | other.values, self.labels | other.labels, self.sets | other.sets)
+
+    @property
+    def columns(self) -> list[str]:
+        return sorted(self.values | self.labels | self.sets)
+
+
+@dataclass(frozen=True)
+class Request:
+    """One model, with its texts parsed and `.` expanded."""
+
+    name: str
+    model: Model
+    formula: Formula
+    offset: Node | None
+    clusters: tuple[Key, ...]
+    needs: Needs
+
+
+def require_columns(names: Iterable[str], columns: Sequence[str], where: str) -> None:
+    for name in names:
+        if name not in columns:
+            raise SpecError(f"The data have no column {name!r}, which {where} names. {suggestion(name, columns)}")
+
+
+def resolve(name: str, model: Model, columns: Sequence[str]) -> Request:
+    offset = None
+    if model.offset is not None:
+        offset = Name(model.offset) if model.offset in columns else parse_expression(model.offset, "offset")
+    clusters = tuple((text,) if text in columns else parse_key(text) for text in model.cluster)
+    numbers = [column for column in (model.trials, model.exposure, model.weights and model.weights.column) if column]
+    numbers += names_in(offset) if offset else ()
+    formula = parse_formula(model.formula)
+    ids = [column for key in (*formula.fixed_effects, *clusters) for column in key]
+    ids += [model.time] if model.time else []
+    if formula.has_dot:
+        whole = [factor.label for factor in formula.factors if _is_label(factor.role, factor.node)]
+        used = {*names_in(formula.outcome.node), *numbers, *ids, *whole}
+        formula = parse_formula(model.formula, [column for column in columns if column not in used])
+    subgroups = model.effects.by if model.effects else []
+    require_columns([*formula.mentioned, *numbers, *ids, *subgroups], columns, f"model {name!r}")
+    values, labels, sets = {*numbers, *names_in(formula.outcome.node)}, {*ids, *subgroups}, set[str]()
+    for factor in formula.factors:
+        use = sets if factor.role == "set" else labels if _is_label(factor.role, factor.node) else values
+        use.update(names_in(factor.node))
+    needs = Needs(frozenset(values), frozenset(labels), frozenset(sets))
+    return Request(name, model, formula, offset, clusters, needs)
+
+
+def _is_label(role: str, node: Node) -> bool:
+    return role != "value" and isinstance(node, Name)
