@@ -1,0 +1,168 @@
+"""The array primitives that models are written against. NumPy and Numba supply them, and so does TensorFlow.
+
+Beyond these, tasks use only operators, slices and `.shape`. All real numbers that a task sees are float64.
+A task may carry two hints: `exact`, that products must be float64 whatever the storage, and `spread`, how many
+columns its per-row temporaries have, given only if its results may be added over parts of a block.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, TypeVar
+
+from scalestat.spec.expression import Node
+from scalestat.store import Array
+
+T = TypeVar("T")
+WIDE = 1024  # past this many columns, a square matrix is too dear to build for each block
+
+
+class lazy(Generic[T]):
+    """`functools.cached_property` without its lock, which all instances share and threads would queue on."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self.compute = compute
+
+    def __get__(self, instance: Any, owner: object = None) -> T:
+        value = instance.__dict__[self.compute.__name__] = self.compute(instance)
+        return value
+
+
+class Arrays(ABC):
+    """Functions named as in NumPy or scipy.special act as they do there, and take Python numbers too."""
+
+    abs: Callable[..., Array]
+    all: Callable[..., Array]
+    arctan: Callable[..., Array]
+    arctan2: Callable[..., Array]
+    concatenate: Callable[..., Array]
+    digamma: Callable[..., Array]
+    exp: Callable[..., Array]
+    expm1: Callable[..., Array]
+    gammaln: Callable[..., Array]
+    isfinite: Callable[..., Array]
+    log: Callable[..., Array]
+    log1p: Callable[..., Array]
+    maximum: Callable[..., Array]
+    minimum: Callable[..., Array]
+    ndtr: Callable[..., Array]
+    ndtri: Callable[..., Array]
+    power: Callable[..., Array]
+    reshape: Callable[..., Array]
+    sqrt: Callable[..., Array]
+    stack: Callable[..., Array]
+    sum: Callable[..., Array]
+    max: Callable[..., Array]
+    tan: Callable[..., Array]
+    tanh: Callable[..., Array]
+    transpose: Callable[..., Array]
+    trigamma: Callable[..., Array]
+    where: Callable[..., Array]
+    zeros_like: Callable[..., Array]
+
+    @abstractmethod
+    def real(self, values: Any) -> Array:
+        """Numbers, truth values or a NumPy array as float64."""
+
+    @abstractmethod
+    def whole(self, values: Any) -> Array:
+        """Numbers or a NumPy array as int32, rounded toward 0."""
+
+    @abstractmethod
+    def take(self, table: Array, codes: Array) -> Array:
+        """`table[codes]` along the first axis."""
+
+    @abstractmethod
+    def log_normal_tails(self, values: Array) -> tuple[Array, Array]:
+        """log Φ(x) and log Φ(-x), accurate however far out x is."""
+
+    @abstractmethod
+    def segment_sum(self, values: Array, codes: Array, count: int) -> Array:
+        """Add the rows of a vector or matrix by code."""
+
+    @abstractmethod
+    def segment_max(self, values: Array, codes: Array, count: int) -> Array: ...
+
+    @abstractmethod
+    def outer_sum(self, matrix: Array, weights: Array) -> Array:
+        """Σ weight · row row′. If wide, it may be a `Deferred`: fit only to return, and right in its upper triangle."""
+
+    @abstractmethod
+    def scan(self, step: Callable[..., Any], state: Any, inputs: tuple[Array, ...], reverse: bool = False) -> Array:
+        """Run `state, output = step(state, *slices)` along the inputs' first axis; stack the outputs in input order."""
+
+    @abstractmethod
+    def iterate(self, step: Callable[[Any], tuple[Any, Array]], state: Any, limit: int) -> Any:
+        """Run `state, done = step(state)` until done, at most `limit` times. The state is a tuple of arrays."""
+
+    def derivatives(self, node: Node, variable: str, values: Mapping[str, Array], order: int) -> list[Array]:
+        """An expression and its first `order` derivatives by `variable`, row by row, each shaped as the variable."""
+        from scalestat.kernels.evaluate import differentiate, evaluate
+
+        found = []
+        for _ in range(order + 1):
+            found.append(evaluate(self, node, values) + self.zeros_like(values[variable]))
+            node = differentiate(node, variable) if len(found) <= order else node
+        return found
+
+    def divide(self, top: Array, bottom: Array) -> Array:
+        """top / bottom, and 0 where bottom is 0."""
+        return self.where(bottom == 0, 0.0, top / bottom)
+
+
+class Rows(ABC):
+    """One block as a task sees it. X is its design matrix, whose first column is the constant.
+
+    A backend may pad a block with copies of its last row at weight 0, and with empty groups. So every sum over
+    rows must go through `weigh`, and nothing may divide by a group's weight unguarded.
+    """
+
+    width: int
+
+    @abstractmethod
+    def get(self, name: str) -> Array | None:
+        """One of the block's `values` as float64, or None if it has none by that name."""
+
+    @abstractmethod
+    def codes(self, name: str) -> Array:
+        """One of the block's `values` as int32."""
+
+    @abstractmethod
+    def count(self, name: str) -> int:
+        """One of the block's `counts`: a bound on the codes of that name."""
+
+    @abstractmethod
+    def times(self, coefficients: Array) -> Array:
+        """X times a vector or a matrix."""
+
+    @abstractmethod
+    def transposed_times(self, values: Array) -> Array:
+        """X′ times a vector or a matrix."""
+
+    @abstractmethod
+    def gram(self, weights: Array) -> Array:
+        """X′ diag(weights) X, right in its upper triangle. If X is wide, it may be a `Deferred`, fit only to return."""
+
+    @abstractmethod
+    def segment_rows(self, weights: Array, name: str) -> Array:
+        """Σ weight · row of X by the codes `name`. If X is wide it may be sparse: fit for `outer_sum` or returning."""
+
+    @abstractmethod
+    def expanded(self) -> Array:
+        """X as a dense matrix."""
+
+    @abstractmethod
+    def level_gram(self, weights: Array, names: tuple[str, ...], size: int) -> Array:
+        """D′WD less its part between groups, where each of `names` lights one of D's `size` columns. May be sparse."""
+
+    def __getitem__(self, name: str) -> Array:
+        values = self.get(name)
+        if values is None:
+            raise KeyError(name)
+        return values
+
+    def weigh(self, values: Array) -> Array:
+        """Multiply a vector, or each column of a matrix, by the rows' weights."""
+        weight = self.get("weight")
+        if weight is None:
+            return values
+        return values * (weight if len(values.shape) == 1 else weight[:, None])

@@ -1,0 +1,87 @@
+"""Numba kernels that compile on first use, are cached on disk and run without the GIL."""
+
+import functools
+import os
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from scalestat.progress import log
+
+_lock = threading.Lock()
+# Loading Numba takes as long as interpreting about this many array elements.
+_interpreter_allowance = [400_000]
+
+
+@functools.cache
+def _numba() -> Any:
+    import numba
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, _: object) -> None:
+            if not self.said:
+                self.said = True
+                log.info("Compiling kernels for this machine: a few seconds, on first use only")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    event.register("numba:compile", Announcer())
+    _interpreter_allowance[0] = 0
+    return numba
+
+
+def _private_folder() -> str:
+    """A cache for read-only installations with no home. Cached code is executed, so nobody else may write to it."""
+    folder = Path(tempfile.gettempdir()) / f"scalestat-kernels-{os.getuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if status.st_uid != os.getuid() or status.st_mode & 0o077:
+        raise PermissionError(folder)
+    return str(folder)
+
+
+def _compile(function: Callable[..., Any]) -> Any:
+    numba = _numba()
+    jit = functools.partial(numba.njit, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+    try:
+        return jit(cache=True)(function)
+    except RuntimeError:  # nowhere to cache
+        try:
+            numba.config.CACHE_DIR = _private_folder()
+            return jit(cache=True)(function)
+        except (RuntimeError, OSError):
+            return jit()(function)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` when it is first called. Kernels cannot call one another."""
+    compiled: list[Any] = []
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not compiled:
+            with _lock:
+                if not compiled:
+                    compiled.append(_compile(function))
+        return compiled[0](*arguments)
+
+    return call
+
+
+def integer_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel whose result is exact, so that small runs may interpret it and never load Numba."""
+    compiled = kernel(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if _interpreter_allowance[0] > 0:
+            _interpreter_allowance[0] -= sum(getattr(argument, "size", 0) for argument in arguments)
+        return (function if _interpreter_allowance[0] > 0 else compiled)(*arguments)
+
+    return call

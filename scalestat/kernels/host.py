@@ -1,0 +1,236 @@
+"""The array primitives on this machine's cores: NumPy, BLAS and the tuned loops."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from scalestat.kernels import loops
+from scalestat.kernels.arrays import WIDE, Arrays, Rows, lazy
+from scalestat.kernels.block import Block
+from scalestat.store import Array, Deferred, Sums, Task, add
+
+SMALL_CELLS = 150_000  # up to here plain BLAS on the expanded block beats loading Numba
+CACHE_CELLS = 120_000  # a temporary of this many numbers stays in a core's cache
+
+
+def _special(name: str, *leading: int) -> Any:
+    def call(values: Array) -> Array:
+        import scipy.special
+
+        return getattr(scipy.special, name)(*leading, values)
+
+    return staticmethod(call)
+
+
+class HostArrays(Arrays):
+    abs, arctan, arctan2, exp, expm1, isfinite = np.abs, np.arctan, np.arctan2, np.exp, np.expm1, np.isfinite
+    log, log1p, maximum, minimum, power = np.log, np.log1p, np.maximum, np.minimum, np.power
+    sqrt, tan, tanh = np.sqrt, np.tan, np.tanh
+    all, concatenate, max = staticmethod(np.all), staticmethod(np.concatenate), staticmethod(np.max)
+    reshape, stack, sum = staticmethod(np.reshape), staticmethod(np.stack), staticmethod(np.sum)
+    transpose, where, zeros_like = staticmethod(np.transpose), staticmethod(np.where), staticmethod(np.zeros_like)
+    digamma, gammaln, trigamma = _special("digamma"), _special("gammaln"), _special("polygamma", 1)
+    ndtr, ndtri = _special("ndtr"), _special("ndtri")
+
+    def __init__(self, compiled: bool = False) -> None:
+        self.compiled = compiled
+
+    def real(self, values: Any) -> Array:
+        return np.asarray(values, np.float64)
+
+    def whole(self, values: Any) -> Array:
+        return np.asarray(values).astype(np.int32, copy=False)
+
+    def take(self, table: Array, codes: Array) -> Array:
+        return table.take(codes, 0)
+
+    def log_normal_tails(self, values: Array) -> tuple[Array, Array]:
+        from scipy.special import log_ndtr
+
+        near = -np.abs(values)
+        tail = self.ndtr(near)
+        small, large = np.log(tail), np.log1p(-tail)
+        if (far := near < -30).any():
+            small[far] = log_ndtr(near[far])
+        negative = values < 0
+        return np.where(negative, small, large), np.where(negative, large, small)
+
+    def segment_sum(self, values: Array, codes: Array, count: int) -> Array:
+        out = np.zeros((count, *values.shape[1:]))
+        if self.compiled:
+            loop = loops.segment_vector if values.ndim == 1 else loops.segment_matrix
+            loop(np.ascontiguousarray(values), self.whole(codes), out)
+        else:
+            np.add.at(out, codes, values)
+        return out
+
+    def segment_max(self, values: Array, codes: Array, count: int) -> Array:
+        out = np.full(count, -np.inf)
+        np.maximum.at(out, codes, values)
+        return out
+
+    def outer_sum(self, matrix: Array, weights: Array) -> Array:
+        if matrix.shape[1] > WIDE:
+            return _WideOuter(matrix, weights)
+        return (matrix * weights[:, None]).T @ matrix
+
+    def scan(self, step: Callable[..., Any], state: Any, inputs: tuple[Array, ...], reverse: bool = False) -> Array:
+        length, outputs = len(inputs[0]), np.empty(0)
+        for position in range(length)[:: -1 if reverse else 1]:
+            state, output = step(state, *(values[position] for values in inputs))
+            outputs = outputs if outputs.size else np.empty((length, *output.shape))
+            outputs[position] = output
+        return outputs
+
+    def iterate(self, step: Callable[[Any], tuple[Any, Array]], state: Any, limit: int) -> Any:
+        for _ in range(limit):
+            state, done = step(state)
+            if done:
+                break
+        return state
+
+
+HOST, COMPILED = HostArrays(), HostArrays(compiled=True)
+
+
+@dataclass(frozen=True)
+class _WideGram(Deferred):
+    """Fills the upper triangle only, as every `Deferred` here may: its reader mirrors the total once."""
+
+    block: Block
+    weights: np.ndarray
+
+    def add_to(self, total: np.ndarray | None) -> np.ndarray:
+        block, split = self.block, self.block.dense.shape[1]
+        total = np.zeros((block.width, block.width)) if total is None else total
+        weighted, cross = np.empty(block.dense.shape), np.zeros((block.width, split))
+        loops.indicator_gram(block.dense, block.starts, block.indices, self.weights, weighted, cross, total)
+        cross[:split] = weighted.T @ block.dense
+        total[:split] += cross.T
+        lit = np.arange(split, block.width)
+        total[lit, lit] += cross[split:, 0]  # an indicator times itself is the indicator times the constant
+        return total
+
+
+@dataclass(frozen=True)
+class _WideOuter(Deferred):
+    matrix: Any
+    weights: np.ndarray
+
+    def add_to(self, total: np.ndarray | None) -> np.ndarray:
+        width = self.matrix.shape[1]
+        total = np.zeros((width, width)) if total is None else total
+        if isinstance(self.matrix, np.ndarray):
+            for start in range(0, width, WIDE):
+                stripe = self.matrix[:, start : start + WIDE] * self.weights[:, None]
+                total[start : start + WIDE, start:] += stripe.T @ self.matrix[:, start:]
+        else:
+            cells = (self.matrix.multiply(self.weights[:, None]).T @ self.matrix).tocoo()
+            total[cells.row, cells.col] += cells.data
+        return total
+
+
+class HostRows(Rows):
+    """Products are float64 even where storage is float32: on a CPU the cast is free."""
+
+    def __init__(self, block: Block, compiled: bool) -> None:
+        self.block, self.width, self.compiled = block, block.width, compiled
+        self.split = block.dense.shape[1]
+        self.parts = (block.dense, block.starts, block.indices)
+        self.reals: dict[str, np.ndarray] = {}
+
+    def get(self, name: str) -> Array | None:
+        if name not in self.reals and name in self.block.values:
+            self.reals[name] = HOST.real(self.block.values[name])
+        return self.reals.get(name)
+
+    def codes(self, name: str) -> Array:
+        return HOST.whole(self.block.values[name])
+
+    def count(self, name: str) -> int:
+        return self.block.counts[name]
+
+    @lazy
+    def _matrix(self) -> np.ndarray:
+        block = self.block
+        if self.split == self.width:
+            return HOST.real(block.dense)
+        matrix = np.zeros((block.size, self.width))
+        matrix[:, : self.split] = block.dense
+        matrix[np.repeat(np.arange(block.size), np.diff(block.starts)), block.indices] = 1
+        return matrix
+
+    def expanded(self) -> Array:
+        return self._matrix
+
+    def times(self, coefficients: Array) -> Array:
+        if not self.compiled:
+            return self._matrix @ coefficients
+        coefficients = np.ascontiguousarray(coefficients)
+        if coefficients.ndim == 1:
+            out = np.empty(self.block.size)
+            loops.times_vector(*self.parts, coefficients, out)
+        else:
+            out = self.block.dense @ coefficients[: self.split]
+            loops.indicators_times(*self.parts[1:], coefficients, out)
+        return out
+
+    def transposed_times(self, values: Array) -> Array:
+        if not self.compiled:
+            return self._matrix.T @ values
+        values, out = np.ascontiguousarray(values), np.zeros((self.width, *values.shape[1:]))
+        if values.ndim == 1:
+            loops.transposed_vector(*self.parts, values, out)
+        else:
+            out[: self.split] = self.block.dense.T @ values
+            loops.indicators_transposed(*self.parts[1:], values, out)
+        return out
+
+    def gram(self, weights: Array) -> Array:
+        if self.width > WIDE:
+            return _WideGram(self.block, weights)
+        if not self.compiled:
+            return HOST.outer_sum(self._matrix, weights)
+        return _WideGram(self.block, weights).add_to(None)
+
+    def segment_rows(self, weights: Array, name: str) -> Array:
+        codes, count = self.codes(name), self.count(name)
+        if self.width > WIDE:
+            from scipy import sparse
+
+            lit = (np.ones(len(self.block.indices)), self.block.indices.astype(np.int32), self.block.starts)
+            indicators = sparse.csr_array(lit, (self.block.size, self.width))[:, self.split :]
+            return _table(weights, codes, count).T @ sparse.hstack([sparse.csr_array(self.block.dense), indicators])
+        if not self.compiled:
+            return HOST.segment_sum(self._matrix * weights[:, None], codes, count)
+        out = np.zeros((count, self.width))
+        loops.segment_rows(*self.parts, weights, codes, out)
+        return out
+
+    def level_gram(self, weights: Array, names: tuple[str, ...], size: int) -> Array:
+        group, groups = self.codes("group"), self.count("group")
+        lit = sum(_table(np.ones(len(group)), self.codes(name), size) for name in names)
+        between = (_table(weights, group, groups).T @ lit).tocsr()
+        share = HOST.divide(1.0, np.bincount(group, weights, groups))
+        return lit.multiply(weights[:, None]).T @ lit - between.multiply(share[:, None]).T @ between  # type: ignore
+
+
+def _table(values: np.ndarray, codes: np.ndarray, count: int) -> Any:
+    """A sparse matrix with each row's value in the column of its code."""
+    from scipy import sparse
+
+    return sparse.csr_array((values, codes, np.arange(len(codes) + 1)), (len(codes), count))
+
+
+def run_task(task: Task, block: Block, parameters: tuple[Any, ...]) -> Sums:
+    compiled = block.size * block.width > SMALL_CELLS
+    xp, spread = COMPILED if compiled else HOST, getattr(task, "spread", 0)
+    with np.errstate(all="ignore"):  # a step outside a link's domain gives NaN, which the solver handles
+        if not spread or block.size * spread < 2 * CACHE_CELLS:
+            return task(xp, HostRows(block, compiled), *parameters)
+        total = None
+        for start, stop in block.cuts(max(1024, CACHE_CELLS // spread)):
+            total = add(total, task(xp, HostRows(block.part(start, stop), compiled), *parameters))
+        return total  # type: ignore[return-value]
