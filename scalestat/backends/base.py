@@ -1,13 +1,21 @@
 """What the pipeline asks of a backend."""
 
+import signal
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 from scalestat.store import Store
 
 if TYPE_CHECKING:
     from scalestat.data.source import RawBatch, Source
+    from scalestat.spec.schema import Data
+
+
+def _unwind(number: int, _: object) -> NoReturn:
+    raise SystemExit(128 + number)
 
 
 class Backend(ABC):
@@ -16,6 +24,12 @@ class Backend(ABC):
     name: str
     memory: int  # the budget of this process, in bytes
     notes: list[str]  # what the user should know about how the work was run
+
+    def open_source(self, data: "Data", base: Path, block_rows: int, frame: object | None = None) -> "Source":
+        """The input, in the form that this backend's `read` takes."""
+        from scalestat.data.source import open_source
+
+        return open_source(data, base, block_rows, frame)
 
     @abstractmethod
     def read(self, source: "Source", columns: Sequence[str]) -> Store["RawBatch"]:
@@ -32,7 +46,16 @@ class Backend(ABC):
     def close(self) -> None: ...
 
     def __enter__(self) -> Self:
+        # Left to its default, SIGTERM would end the process without `close`.
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        self._handles_sigterm = on_main_thread and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+        if self._handles_sigterm:
+            signal.signal(signal.SIGTERM, _unwind)
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.close()
+        try:
+            self.close()
+        finally:
+            if self._handles_sigterm:
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)

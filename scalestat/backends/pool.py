@@ -1,0 +1,63 @@
+"""Lazy iterators advanced on threads, with their results in order."""
+
+import itertools
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+from scalestat.backends.packing import size_of
+
+CHUNK_BYTES = 32 << 20
+LEAST_BYTES = 4096  # what any result counts as, so that a chunk of small ones ends too
+
+
+def _advance(unit: Iterator[Any], stop: threading.Event) -> tuple[deque[Any], Iterator[Any] | None]:
+    """A bounded chunk of results, and the unit if it may have more. No thread ever waits for the consumer."""
+    results: deque[Any] = deque()
+    size = 0
+    for result in unit:
+        results.append(result)
+        size += max(size_of(result), LEAST_BYTES)
+        if size >= CHUNK_BYTES or stop.is_set():
+            return results, unit
+    return results, None
+
+
+class Pool:
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
+        self._executor = ThreadPoolExecutor(threads, thread_name_prefix="scalestat")
+        self._running: set[threading.Event] = set()
+
+    def chain(self, units: Iterable[Iterator[Any]], ahead: int | None = None) -> Iterator[Any]:
+        """As itertools.chain, working on up to `ahead` units at once. The first error in order is raised."""
+        if self._threads == 1 or ahead == 1:
+            yield from itertools.chain.from_iterable(units)
+            return
+        units, ahead, stop = iter(units), ahead or 2 * self._threads, threading.Event()
+        window: deque[Future[Any]] = deque()
+        self._running.add(stop)
+        try:
+            while True:
+                window.extend(
+                    self._executor.submit(_advance, unit, stop) for unit in itertools.islice(units, ahead - len(window))
+                )
+                if not window:
+                    return
+                results, rest = window[0].result()
+                window.popleft()
+                if rest is not None:
+                    window.appendleft(self._executor.submit(_advance, rest, stop))
+                while results:
+                    yield results.popleft()
+        finally:
+            stop.set()
+            self._running.discard(stop)
+            wait([future for future in window if not future.cancel()])
+
+    def close(self) -> None:
+        for stop in list(self._running):
+            stop.set()
+        self._executor.shutdown(cancel_futures=True)
