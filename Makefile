@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+DATA := specs/data/clicks.parquet
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: demo test lint bench calibrate setup lock
+
+demo: $(INSTALLED) $(DATA)
+	$(BIN)/scalestat run specs/hmda.yaml
+
+test: $(INSTALLED)
+	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# ARGS="--help" lists the rows and the options.
+bench: $(INSTALLED) $(DATA)
+	$(BIN)/python -m benchmarks $(ARGS)
+
+calibrate: $(INSTALLED)
+	$(BIN)/python -m benchmarks.calibrate $(ARGS)
+
+setup: $(INSTALLED) $(DATA)
+
+# Keeps the pins that pyproject.toml still allows; ARGS=--upgrade renews them all.
+lock: $(INSTALLED)
+	$(BIN)/uv pip compile -q pyproject.toml --extra dev --extra bench --universal --python-version 3.11 \
+		--no-header --no-annotate -o requirements.lock $(ARGS)
+
+# uv is the faster installer, but only pip knows of a mirror set in pip's configuration.
+# Bytecode is compiled now, or the first run would pay for it, and every run where Python may not write it.
+$(INSTALLED): requirements.lock
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q uv
+	$(BIN)/uv pip install -q -p .venv --compile-bytecode --no-deps -r requirements.lock -e . \
+		|| $(BIN)/python -m pip install -q --no-deps -r requirements.lock -e .
+	$(BIN)/python -m compileall -q scalestat
+	touch $@
+
+$(DATA): specs/fetch.py | $(INSTALLED)
+	$(BIN)/python specs/fetch.py
