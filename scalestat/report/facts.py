@@ -1,0 +1,122 @@
+"""What is said in words about a run and its models, as labelled lines."""
+
+from typing import Any
+
+from scalestat.report.record import RunRecord
+from scalestat.report.tables import distribution
+from scalestat.report.text import amount, counted, exists, p_value, printable
+from scalestat.results import ModelResult
+
+Facts = list[tuple[str, str]]
+
+_STATISTICS = {
+    "log_likelihood": "Log-likelihood",
+    "null_log_likelihood": "Null log-likelihood",
+    "deviance": "Deviance",
+    "null_deviance": "Null deviance",
+    "pearson_chi2": "Pearson chi2",
+    "residual_df": "Residual df",
+    "mcfadden_r2": "McFadden R2",
+    "mcfadden_r2_adjusted": "Adjusted McFadden R2",
+    "aic": "AIC",
+    "bic": "BIC",
+    "r2": "R2",
+    "dispersion": "Dispersion",
+    "theta": "Theta",
+    "loss": "Loss",
+    "inverse_accuracy": "Error of the inverse",
+    "fitted_below_0": "Fitted values below 0",
+    "fitted_above_1": "Fitted values above 1",
+}
+
+
+def _present(facts: dict[str, str]) -> Facts:
+    return [(label, printable(text)) for label, text in facts.items() if text]
+
+
+def _describe(value: Any, most: int = 8) -> str:
+    if isinstance(value, dict):
+        parts = [
+            f"{key} ({_describe(item)})" if isinstance(item, dict) else f"{key} {_describe(item)}"
+            for key, item in value.items()
+            if item not in (None, [], {})
+        ]
+    elif isinstance(value, list | tuple):
+        parts = [_describe(item) for item in value]
+    elif isinstance(value, str):
+        return value if any(c.isalnum() for c in value) else repr(value)
+    else:
+        return f"{value:g}" if isinstance(value, float) else str(value)
+    return ", ".join(parts[:most]) + (f" and {len(parts) - most:,} more" if len(parts) > most else "")
+
+
+def run_facts(record: RunRecord) -> Facts:
+    details = {key.replace("_", " ").capitalize(): _describe(value) for key, value in record.data_details.items()}
+    return _present(
+        {
+            "Data": record.data_name,
+            **details,
+            "Filter": record.spec["data"].get("where") or "",
+            "Backend": f"{record.backend}, {record.spec['precision']}",
+        }
+    )
+
+
+def model_facts(model: ModelResult) -> Facts:
+    spec = model.spec
+    observations = model.statistics.get("observations", model.rows_used)
+    rows = f"{model.rows_used:,} used of {model.rows_read:,} read"
+    state = "converged" if model.converged else "NOT converged"
+    solver = f"{spec.solver.method}, {state} after {counted(model.iterations, 'iteration')}"
+    if exists(distance := model.statistics.get("distance_from_optimum")):
+        solver += f", {distance:.3g} standard errors from the optimum"
+    tests = "" if model.degrees_of_freedom is None else f"; t tests on {amount(model.degrees_of_freedom)} df"
+    return _present(
+        {
+            "Formula": " ".join(spec.formula.split()),
+            "Outcome": model.outcome + ("" if model.event is None else f" (event: {model.event})"),
+            "Trials": spec.trials or "",
+            "Offset": spec.offset or "",
+            "Exposure": spec.exposure or "",
+            "Weights": f"{spec.weights.column} ({spec.weights.kind})" if spec.weights else "",
+            "Rows": rows + (f", standing for {amount(observations)}" if observations != model.rows_used else ""),
+            "Groups": ", ".join(f"{key} ({count:,})" for key, count in model.groups.items()),
+            "Errors": model.errors + tests,
+            "Clusters": ", ".join(f"{key} ({count:,})" for key, count in model.clusters.items()),
+            "Solver": solver,
+        }
+    )
+
+
+def fit_statistics(model: ModelResult) -> Facts:
+    values = {key: value for key, value in model.statistics.items() if exists(value)}
+    if model.spec.dispersion == 1:
+        values.pop("dispersion", None)
+    return [(label, amount(values[key])) for key, label in _STATISTICS.items() if key in values]
+
+
+def overall_tests(model: ModelResult) -> Facts:
+    tests = []
+    for key, label in (("lr", "Likelihood-ratio test"), ("wald", "Wald test of all slopes")):
+        value, df, p = (model.statistics.get(f"{key}_{part}") for part in ("statistic", "df", "p_value"))
+        if value is not None and exists(value) and exists(p):
+            name = distribution(df or 0, model.degrees_of_freedom if key == "wald" else None)
+            shown = p_value(p)
+            tests.append(
+                (label, f"{name} = {amount(value)}, p {shown.replace('<', '< ') if '<' in shown else '= ' + shown}")
+            )
+    return tests
+
+
+def dropped(model: ModelResult, most: int | None) -> Facts:
+    """Rows and terms, by reason."""
+    facts = [(counted(count, "row"), printable(reason)) for reason, count in model.dropped_rows.items() if count]
+    reasons: dict[str, list[str]] = {}
+    for term, reason in ({item.term: item.reason for item in model.dropped_items} | model.dropped_terms).items():
+        reasons.setdefault(reason, []).append(term)
+    for reason, terms in list(reasons.items())[:most]:
+        more = f" and {len(terms) - most:,} more" if most and len(terms) > most else ""
+        facts.append((counted(len(terms), "term"), printable(f"{reason}: {', '.join(terms[:most])}{more}")))
+    if rest := sum(len(terms) for terms in list(reasons.values())[most or len(reasons) :]):
+        facts.append((counted(rest, "term"), "for other reasons, which summary.txt gives"))
+    return facts
