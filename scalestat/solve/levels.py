@@ -1,0 +1,140 @@
+"""Solve for further fixed effects with very many levels, once the first is eliminated inside each block.
+
+Well connected levels need only a diagonal preconditioner and a few passes. Where that proves slow, an approximate
+Cholesky factor of each fixed effect's graph takes over. The matrix is assembled on the driver if that pays and fits.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from scalestat.errors import EstimationError
+from scalestat.kernels.graph import multiply_matrix
+from scalestat.solve.levels_gradients import conjugate_gradients, dots
+from scalestat.solve.levels_graph import Factor, graph_of
+from scalestat.solve.levels_links import Links, Product, diagonal_of, forest_of, links_of, matrix_of, sample_of
+from scalestat.store import Store
+
+__all__ = ["LevelSolver", "Links", "count_components", "links_of"]
+
+NEGLIGIBLE = 1e-24  # energy, relative to a column's scale
+DIAGONAL_STEPS = 40
+FACTOR_STEPS = 10_000
+BYTES_PER_ENTRY = 100  # of S, with its graph and its factor
+BYTES_PER_UNKNOWN = 100  # for the vectors of conjugate gradients
+CHEAP_PAIRS = 2_000_000  # assembling this many costs less than a few passes do
+
+
+def count_components(pairs: Store[Links], sizes: tuple[int, ...]) -> list[int]:
+    """For each further fixed effect, how many sets its levels form through the groups. Rows of weight 0 are absent."""
+    sums = pairs.reduce(
+        lambda links: {"forest": forest_of(links), "used": np.unpackbits(links.used, count=links.size).view(np.bool_)}
+    )
+    if sums is None:
+        return [0] * len(sizes)
+    lowest = sums["used"] & (sums["forest"].components() == np.arange(sum(sizes)))
+    return [int(part.sum()) for part in np.split(lowest, np.cumsum(sizes)[:-1])]
+
+
+class LevelSolver:
+    """Solves S x = b for the S that `links` sum to. `like` is an earlier solver for the same rows."""
+
+    def __init__(
+        self, links: Store[Links], sizes: tuple[int, ...], memory: int, like: "LevelSolver | None" = None
+    ) -> None:
+        self._links, self._memory = links, memory
+        self._effect = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+        self._most_entries = min(max(memory // BYTES_PER_ENTRY, 1), 2**29)
+        self._poorly_connected: bool = like is not None and like._poorly_connected
+        self._too_large: bool = like is not None and like._too_large
+
+    def solve(self, b: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
+        """A solution for each column. Its error e has e'Se below about 1e-20 x'Sx or 1e-24 `scale`, the larger."""
+        units = np.abs(b).max(axis=0, initial=0.0)
+        if not np.isfinite(units).all():
+            raise EstimationError("The fixed effects' equations overflowed. Look for extreme values, and rescale them.")
+        x, needed = np.zeros(b.shape), np.flatnonzero(units)
+        width = max(self._memory // (BYTES_PER_UNKNOWN * max(len(b), 1)), 1)
+        for start in range(0, len(needed), width):
+            columns = needed[start : start + width]
+            unit = units[columns]
+            with np.errstate(over="ignore"):
+                floor = np.zeros(len(columns)) if scale is None else NEGLIGIBLE * scale[columns] / unit / unit
+            x[:, columns] = self._solve(b.take(columns, axis=1) / unit, floor) * unit
+        return x
+
+    def _solve(self, b: np.ndarray, floor: np.ndarray) -> np.ndarray:
+        if not self._poorly_connected:
+            if self._survey is None:
+                return np.zeros(b.shape)
+            x = self._solve_with_diagonal(b, floor)
+            if x is not None:
+                return x
+            self._poorly_connected = True
+        x = conjugate_gradients(self._multiply, self._factor.solve, b, floor, FACTOR_STEPS)
+        if x is None:
+            raise EstimationError(
+                "The fixed effects could not be told apart to full precision: they are almost collinear with each "
+                "other. Drop one that another nearly determines, or combine the two as `a:b`."
+            )
+        return x
+
+    def _solve_with_diagonal(self, b: np.ndarray, floor: np.ndarray) -> np.ndarray | None:
+        diagonal, components = self._survey["diagonal"], self._components
+        inverse = np.divide(1, diagonal, out=np.zeros(len(b)), where=diagonal > 1e-290)[:, None]
+        # b sums to zero over each component, but for rounding. Spreading that over the levels makes it consistent.
+        shares = (diagonal / np.maximum(np.bincount(components, diagonal)[components], 1e-300))[:, None]
+        members = sparse.csr_array((np.ones(len(b)), (components, np.arange(len(b)))), shape=(len(b), len(b)))
+        for _ in range(2):
+            b = b - shares * (members @ b)[components]
+        return conjugate_gradients(self._multiply, lambda r: r * inverse, b, floor, DIAGONAL_STEPS, self._bound)
+
+    def _bound(self, residual: np.ndarray) -> np.ndarray:
+        """A forest conducts less than the whole graph, so this sees the error that a weak link hides in a residual."""
+        return dots(residual, self._forest_factor.solve(residual))
+
+    def _multiply(self, x: np.ndarray) -> np.ndarray:
+        x = np.ascontiguousarray(x)
+        worthwhile = self._poorly_connected or self._survey["pairs"] <= CHEAP_PAIRS
+        matrix = self._matrix if worthwhile else None
+        if matrix is None:
+            return self._links.reduce(lambda links: Product(links, x))
+        product = np.zeros(x.shape)
+        multiply_matrix(matrix.indptr, matrix.indices, matrix.data, self._effect, x, product)
+        return product
+
+    @cached_property
+    def _survey(self) -> Any:
+        return self._links.reduce(
+            lambda links: {
+                "diagonal": diagonal_of(links),
+                "forest": forest_of(links),
+                "pairs": links.pairs,
+                "edges": links.levels.size,
+            }
+        )
+
+    @cached_property
+    def _components(self) -> np.ndarray:
+        return self._survey["forest"].components()
+
+    @cached_property
+    def _forest_factor(self) -> Factor:
+        return Factor(self._survey["forest"])
+
+    @cached_property
+    def _matrix(self) -> sparse.csr_array | None:
+        most = self._most_entries
+        matrix = None if self._too_large else self._links.reduce(lambda links: matrix_of(links, most)).matrix
+        self._too_large = matrix is None
+        return None if matrix is None else matrix.sorted_indices()
+
+    @cached_property
+    def _factor(self) -> Factor:
+        if self._matrix is not None:
+            return Factor(graph_of(self._matrix, self._effect))
+        rate = min(self._most_entries / max(2 * self._survey["edges"], 1), 1.0)
+        sample = self._links.reduce(lambda links: sample_of(links, rate))
+        return Factor(graph_of(sample, self._effect).joined(self._survey["forest"]))

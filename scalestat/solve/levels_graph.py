@@ -1,0 +1,93 @@
+"""Weighted graphs on levels: spanning forests, components and approximate inverses of the Laplacian."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from scalestat.kernels.graph import mark_forest
+from scalestat.kernels.laplacian import eliminate, substitute
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Edges of positive weight between distinct levels."""
+
+    size: int
+    left: np.ndarray
+    right: np.ndarray
+    weights: np.ndarray
+
+    def select(self, keep: np.ndarray) -> "Graph":
+        at = np.flatnonzero(keep)
+        return Graph(self.size, self.left[at], self.right[at], self.weights[at])
+
+    def joined(self, other: "Graph") -> "Graph":
+        pairs = (self.left, other.left), (self.right, other.right), (self.weights, other.weights)
+        return Graph(self.size, *(np.concatenate(pair) for pair in pairs))
+
+    def degrees(self) -> np.ndarray:
+        return sum(
+            (np.bincount(end, self.weights, self.size) for end in (self.left, self.right)), start=np.zeros(self.size)
+        )
+
+    def forest(self) -> "Forest":
+        # Sorting on the exponent alone is a radix sort, and within a factor of two of the heaviest forest.
+        order = np.argsort(-(self.weights.view(np.int64) >> 52).astype(np.int16), kind="stable")
+        keep = np.zeros(len(order), np.bool_)
+        mark_forest(order, self.left, self.right, np.arange(self.size, dtype=np.int32), keep)
+        return Forest(**vars(self.select(keep)))
+
+    def components(self) -> np.ndarray:
+        """For each level, the lowest level that it is connected to."""
+        edges = len(self.weights)
+        parent = np.arange(self.size, dtype=np.int32)
+        mark_forest(np.arange(edges), self.left, self.right, parent, np.zeros(edges, np.bool_))
+        while not np.array_equal(parent, above := parent[parent]):
+            parent = above
+        return parent
+
+
+class Forest(Graph):
+    """A heavy spanning forest. The sum of two spans their union, so it never has more edges than levels."""
+
+    def __add__(self, other: "Forest") -> "Forest":
+        return self.joined(other).forest()
+
+
+def graph_of(matrix: sparse.csr_array, effect: np.ndarray) -> Graph:
+    """The entries above the diagonal that join levels of the same fixed effect."""
+    entries = matrix.tocoo()
+    left, right = entries.row.astype(np.int32), entries.col.astype(np.int32)
+    graph = Graph(len(effect), left, right, np.abs(entries.data))
+    return graph.select((left < right) & (effect[left] == effect[right]) & (graph.weights > 0))
+
+
+class Factor:
+    """An approximate inverse of a graph's Laplacian, with the heaviest level of each component held at zero."""
+
+    def __init__(self, graph: Graph) -> None:
+        size, edges, degrees = graph.size, len(graph.weights), graph.degrees()
+        heaviest_first = np.argsort(-degrees, kind="stable")
+        grounded = np.zeros(size, np.bool_)
+        grounded[heaviest_first[np.unique(graph.components()[heaviest_first], return_index=True)[1]]] = True
+        steps, room = size - int(grounded.sum()), 6 * edges
+        while True:
+            self._arrays = (
+                np.empty(steps, np.int32),
+                np.zeros(size),
+                np.zeros(steps + 1, np.int64),
+                np.empty(room, np.int32),
+                np.empty(room),
+            )
+            ends = np.column_stack([graph.left, graph.right]).ravel()
+            rings = np.tile(np.arange(2 * size), (2, 1))
+            scratch = np.zeros(2 * edges, np.int32), np.zeros((4, size), np.int64), np.zeros((2, size)), rings
+            if eliminate(ends, graph.weights.copy(), grounded, degrees.copy(), *scratch, *self._arrays):
+                return
+            room *= 2
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        x = np.array(b, order="C")
+        substitute(*self._arrays, x)
+        return x
