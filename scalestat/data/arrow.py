@@ -89,7 +89,9 @@ def from_strings(texts: Sequence[str | None]) -> pa.Array:
     encoded = [(text or "").encode(errors="replace") for text in texts]
     offsets = np.cumsum([0, *map(len, encoded)]).astype(np.int32)
     nulls = _bitmap(np.array([text is not None for text in texts], bool)) if None in texts else None
-    return pa.Array.from_buffers(pa.string(), len(texts), [nulls, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))])
+    return pa.Array.from_buffers(
+        pa.string(), len(texts), [nulls, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
+    )
 
 
 def scalar(value: str | float | bool) -> pa.Scalar:
@@ -116,4 +118,6 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def is_list(kind: pa.DataType) -> bool:
-    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType | pa.ListViewType | pa.LargeListViewType)
+    return isinstance(
+        kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType | pa.ListViewType | pa.LargeListViewType
+    )

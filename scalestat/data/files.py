@@ -121,7 +121,9 @@ def is_hidden(name: str) -> bool:
 
 def hive_values(folders: str) -> tuple[tuple[str, str | None], ...]:
     pairs = (part.partition("=") for part in folders.split("/") if "=" in part[1:])
-    values = {unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, _, value in pairs}
+    values = {
+        unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, _, value in pairs
+    }
     return tuple(values.items())
 
 

@@ -37,6 +37,11 @@ class Frame:
     table: pa.Table
     origin: Origin
     filtered: int = 0  # rows of the batch that `data.where` removed
+    evidence: dict[str, Any] | None = None  # what the cells said about their columns' kinds, for `load_dataset`
+
+    @property
+    def nbytes(self) -> int:
+        return self.table.get_total_buffer_size()
 
 
 @dataclass(frozen=True)

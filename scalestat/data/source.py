@@ -32,7 +32,9 @@ class Notation:
         """The spec's keys, with `decimal` standing in where they do not settle the decimal mark."""
         decimal = csv.decimal or {".": ",", ",": "."}.get(csv.thousands or "", decimal)
         if csv.thousands and (csv.thousands == decimal or len(csv.thousands) > 1 or csv.thousands.isalnum()):
-            raise SpecError("`data.csv.thousands` must be one character, and not a letter, a digit or the decimal mark.")
+            raise SpecError(
+                "`data.csv.thousands` must be one character, and not a letter, a digit or the decimal mark."
+            )
         na = None if csv.na is None else tuple(word.strip() for word in csv.na)
         return cls(decimal, csv.thousands, na, csv.date_format, has_null)
 
