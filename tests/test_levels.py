@@ -145,6 +145,15 @@ def test_columns_of_any_size_and_pure_noise(kind, scaled):
     assert np.abs(panel.fitted(x[:, 3:])).max() < 1e-11
 
 
+@pytest.mark.parametrize("kind", ["band", "three"])
+@pytest.mark.parametrize("pairs", [0, 1e9])
+def test_products_lose_no_digits_to_a_large_constant(kind, pairs, monkeypatch):
+    monkeypatch.setattr(module, "CHEAP_PAIRS", pairs)
+    panel, random = panel_of(kind, 100)
+    x = random.integers(0, 100, (panel.size, 5)).astype(float)
+    np.testing.assert_allclose(panel.solver()._multiply(x + 1e12), panel.right_side(panel.fitted(x)), atol=1e-9)
+
+
 def test_reruns_give_the_same_bits():
     panel, random = panel_of("band", 2_000)
     b = panel.right_side(random.normal(size=(len(panel.group), 2)))

@@ -46,9 +46,10 @@ def _private_folder() -> str:
     return str(folder)
 
 
-def _compile(function: Callable[..., Any]) -> Any:
+def _compile(function: Callable[..., Any], reorder: bool) -> Any:
     numba = _numba()
-    jit = functools.partial(numba.njit, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+    liberties = {"contract", "reassoc", "nsz"} if reorder else {"contract"}
+    jit = functools.partial(numba.njit, nogil=True, error_model="numpy", fastmath=liberties)
     try:
         return jit(cache=True)(function)
     except RuntimeError:  # nowhere to cache
@@ -59,7 +60,7 @@ def _compile(function: Callable[..., Any]) -> Any:
             return jit()(function)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], reorder: bool = True) -> Callable[..., Any]:
     """Compile `function` when it is first called. Kernels cannot call one another."""
     compiled: list[Any] = []
 
@@ -68,10 +69,15 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         if not compiled:
             with _lock:
                 if not compiled:
-                    compiled.append(_compile(function))
+                    compiled.append(_compile(function, reorder))
         return compiled[0](*arguments)
 
     return call
+
+
+def ordered_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that adds and subtracts in the order written, for formulas arranged to avoid cancellation."""
+    return kernel(function, reorder=False)
 
 
 def integer_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

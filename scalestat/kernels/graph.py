@@ -2,7 +2,28 @@
 
 import numpy as np
 
-from scalestat.kernels.compile import kernel
+from scalestat.kernels.compile import kernel, ordered_kernel
+
+PANEL = 4
+
+
+def zero_panels(count: int, size: int) -> np.ndarray:
+    """Aligned, so that no level's four values straddle two cache lines."""
+    buffer = np.zeros((count * size + 1) * PANEL)
+    start = -buffer.ctypes.data // buffer.itemsize % PANEL
+    return buffer[start : start + count * size * PANEL].reshape(count, size, PANEL)
+
+
+def to_panels(x: np.ndarray) -> np.ndarray:
+    """Columns in contiguous panels of four. Loops over one panel are unrolled, and need less cache."""
+    panels = zero_panels(-(-x.shape[1] // PANEL), len(x))
+    for start in range(0, x.shape[1], PANEL):
+        panels[start // PANEL, :, : x.shape[1] - start] = x[:, start : start + PANEL]
+    return panels
+
+
+def from_panels(panels: np.ndarray, columns: int) -> np.ndarray:
+    return np.concatenate([panel[:, : columns - i * PANEL] for i, panel in enumerate(panels)], axis=1)
 
 
 @kernel
@@ -46,55 +67,61 @@ def merge_rows(
     return groups
 
 
-@kernel
+@ordered_kernel
 def multiply_rows(
-    starts: np.ndarray, levels: np.ndarray, weights: np.ndarray, x: np.ndarray, work: np.ndarray, out: np.ndarray
-) -> None:
-    """out += S x. Values are taken relative to the group's heaviest row, so that light rows survive rounding."""
-    columns, last = x.shape[1], len(work) - 1  # the last row of `work` holds the group's mean
+    starts: np.ndarray, levels: tuple[np.ndarray, ...], weights: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> float:
+    """out += S x for one panel. Values are taken relative to a group's heaviest row, so that light rows count."""
+    touched = 0.0  # returned only so that this loop is kept: fetching memory in order beats missing it at random
+    if 4 * len(weights) > len(x):
+        for level in range(0, len(x), 2):
+            touched += x[level, 0] + out[level, 0]
     for g in range(len(starts) - 1):
-        first, count = starts[g], starts[g + 1] - starts[g]
-        total = weights[first]
-        for q in range(columns):
-            work[last, q] = 0.0
-        for i in range(1, count):
-            weight = weights[first + i]
+        first, stop = np.uint32(starts[g]), np.uint32(starts[g + 1])  # unsigned indices skip the test for wrapping
+        total, m0, m1, m2, m3 = weights[first], 0.0, 0.0, 0.0, 0.0
+        for row in range(first + 1, stop):
+            weight = weights[np.uint32(row)]
             total += weight
-            level, base = levels[0, first + i], levels[0, first]
-            for q in range(columns):
-                work[i, q] = x[level, q] - x[base, q]
-            for f in range(1, len(levels)):
-                level, base = levels[f, first + i], levels[f, first]
-                for q in range(columns):
-                    work[i, q] += x[level, q] - x[base, q]
-            for q in range(columns):
-                work[last, q] += weight * work[i, q]
-        for q in range(columns):
-            work[last, q] /= total
-        for f in range(len(levels)):
-            base = levels[f, first]
-            for i in range(1, count):
-                level, weight = levels[f, first + i], weights[first + i]
-                if level != base:
-                    for q in range(columns):
-                        flow = weight * (work[i, q] - work[last, q])
-                        out[level, q] += flow
-                        out[base, q] -= flow
+            for effect in levels:
+                at, base = effect[np.uint32(row)], effect[first]
+                m0 += weight * (x[at, 0] - x[base, 0])
+                m1 += weight * (x[at, 1] - x[base, 1])
+                m2 += weight * (x[at, 2] - x[base, 2])
+                m3 += weight * (x[at, 3] - x[base, 3])
+        m0, m1, m2, m3 = m0 / total, m1 / total, m2 / total, m3 / total
+        for row in range(first, stop):
+            weight, d0, d1, d2, d3 = weights[np.uint32(row)], -m0, -m1, -m2, -m3
+            for effect in levels:
+                at, base = effect[np.uint32(row)], effect[first]
+                d0 += x[at, 0] - x[base, 0]
+                d1 += x[at, 1] - x[base, 1]
+                d2 += x[at, 2] - x[base, 2]
+                d3 += x[at, 3] - x[base, 3]
+            for effect in levels:
+                at = effect[np.uint32(row)]
+                out[at, 0] += weight * d0
+                out[at, 1] += weight * d1
+                out[at, 2] += weight * d2
+                out[at, 3] += weight * d3
+    return touched
 
 
-@kernel
+@ordered_kernel
 def multiply_matrix(
     starts: np.ndarray, indices: np.ndarray, values: np.ndarray, effect: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
-    """out += S x for sorted CSR. A row sums to zero over each fixed effect, so differences avoid cancellation."""
+    """out = S x for one panel and sorted CSR. A row sums to zero over each fixed effect, so differences suffice."""
     for row in range(len(starts) - 1):
-        base = row
-        for at in range(starts[row], starts[row + 1]):
-            level, value = indices[at], values[at]
-            if effect[level] != effect[base]:
-                base = row if effect[level] == effect[row] else level
-            for q in range(x.shape[1]):
-                out[row, q] += value * (x[level, q] - x[base, q])
+        base, s0, s1, s2, s3 = np.uint32(row), 0.0, 0.0, 0.0, 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            at, value = np.uint32(indices[entry]), values[entry]
+            if effect[at] != effect[base]:
+                base = np.uint32(row) if effect[at] == effect[row] else at
+            s0 += value * (x[at, 0] - x[base, 0])
+            s1 += value * (x[at, 1] - x[base, 1])
+            s2 += value * (x[at, 2] - x[base, 2])
+            s3 += value * (x[at, 3] - x[base, 3])
+        out[row, 0], out[row, 1], out[row, 2], out[row, 3] = s0, s1, s2, s3
 
 
 @kernel

@@ -117,19 +117,26 @@ def eliminate(
 def substitute(
     order: np.ndarray, inverse: np.ndarray, starts: np.ndarray, indices: np.ndarray, shares: np.ndarray, x: np.ndarray
 ) -> None:
-    """The forward sweep and the pivots, then the backward sweep, in place. Rows of grounded nodes count as zero."""
+    """The forward sweep, the pivots and the backward sweep, in place on one panel. Grounded nodes get zero."""
     for step in range(len(order)):
         node = order[step]
-        for at in range(starts[step], starts[step + 1]):
-            other, share = indices[at], shares[at]
-            for q in range(x.shape[1]):
-                x[other, q] += share * x[node, q]
+        x0, x1, x2, x3 = x[node, 0], x[node, 1], x[node, 2], x[node, 3]
+        for entry in range(starts[step], starts[step + 1]):
+            at, share = indices[entry], shares[entry]
+            x[at, 0] += share * x0
+            x[at, 1] += share * x1
+            x[at, 2] += share * x2
+            x[at, 3] += share * x3
     for node in range(len(x)):
-        for q in range(x.shape[1]):
+        for q in range(4):
             x[node, q] *= inverse[node]
     for step in range(len(order) - 1, -1, -1):
         node = order[step]
-        for at in range(starts[step], starts[step + 1]):
-            other, share = indices[at], shares[at]
-            for q in range(x.shape[1]):
-                x[node, q] += share * x[other, q]
+        x0, x1, x2, x3 = x[node, 0], x[node, 1], x[node, 2], x[node, 3]
+        for entry in range(starts[step], starts[step + 1]):
+            at, share = indices[entry], shares[entry]
+            x0 += share * x[at, 0]
+            x1 += share * x[at, 1]
+            x2 += share * x[at, 2]
+            x3 += share * x[at, 3]
+        x[node, 0], x[node, 1], x[node, 2], x[node, 3] = x0, x1, x2, x3

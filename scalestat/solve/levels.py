@@ -11,16 +11,16 @@ import numpy as np
 from scipy import sparse
 
 from scalestat.errors import EstimationError
-from scalestat.kernels.graph import multiply_matrix
+from scalestat.kernels.graph import from_panels, multiply_matrix, to_panels
 from scalestat.solve.levels_gradients import conjugate_gradients, dots
 from scalestat.solve.levels_graph import Factor, graph_of
-from scalestat.solve.levels_links import Links, Product, diagonal_of, forest_of, links_of, matrix_of, sample_of
+from scalestat.solve.levels_links import Links, diagonal_of, forest_of, links_of, matrix_of, product_of, sample_of
 from scalestat.store import Store
 
 __all__ = ["LevelSolver", "Links", "count_components", "links_of"]
 
 NEGLIGIBLE = 1e-24  # energy, relative to a column's scale
-DIAGONAL_STEPS = 40
+DIAGONAL_STEPS = 15, 100  # the least and the most patience
 FACTOR_STEPS = 10_000
 BYTES_PER_ENTRY = 100  # of S, with its graph and its factor
 BYTES_PER_UNKNOWN = 100  # for the vectors of conjugate gradients
@@ -89,21 +89,24 @@ class LevelSolver:
         members = sparse.csr_array((np.ones(len(b)), (components, np.arange(len(b)))), shape=(len(b), len(b)))
         for _ in range(2):
             b = b - shares * (members @ b)[components]
-        return conjugate_gradients(self._multiply, lambda r: r * inverse, b, floor, DIAGONAL_STEPS, self._bound)
+        # The alternative costs more the more levels a group joins.
+        steps = int(np.clip(4 * self._survey["pairs"] / max(self._survey["edges"], 1), *DIAGONAL_STEPS))
+        return conjugate_gradients(self._multiply, lambda r: r * inverse, b, floor, steps, self._bound)
 
     def _bound(self, residual: np.ndarray) -> np.ndarray:
         """A forest conducts less than the whole graph, so this sees the error that a weak link hides in a residual."""
         return dots(residual, self._forest_factor.solve(residual))
 
     def _multiply(self, x: np.ndarray) -> np.ndarray:
-        x = np.ascontiguousarray(x)
+        panels = to_panels(x)
         worthwhile = self._poorly_connected or self._survey["pairs"] <= CHEAP_PAIRS
         matrix = self._matrix if worthwhile else None
         if matrix is None:
-            return self._links.reduce(lambda links: Product(links, x))
-        product = np.zeros(x.shape)
-        multiply_matrix(matrix.indptr, matrix.indices, matrix.data, self._effect, x, product)
-        return product
+            return from_panels(self._links.reduce(lambda links: product_of(links, panels)), x.shape[1])
+        product = np.empty_like(panels)
+        for panel, out in zip(panels, product, strict=True):
+            multiply_matrix(matrix.indptr, matrix.indices, matrix.data, self._effect, panel, out)
+        return from_panels(product, x.shape[1])
 
     @cached_property
     def _survey(self) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from scalestat.kernels.graph import mark_forest
+from scalestat.kernels.graph import from_panels, mark_forest, to_panels
 from scalestat.kernels.laplacian import eliminate, substitute
 
 
@@ -77,7 +77,7 @@ class Factor:
                 np.empty(steps, np.int32),
                 np.zeros(size),
                 np.zeros(steps + 1, np.int64),
-                np.empty(room, np.int32),
+                np.empty(room, np.uint32),
                 np.empty(room),
             )
             ends = np.column_stack([graph.left, graph.right]).ravel()
@@ -88,6 +88,7 @@ class Factor:
             room *= 2
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        x = np.array(b, order="C")
-        substitute(*self._arrays, x)
-        return x
+        panels = to_panels(b)
+        for panel in panels:
+            substitute(*self._arrays, panel)
+        return from_panels(panels, b.shape[1])

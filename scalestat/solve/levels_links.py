@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from scalestat.kernels.graph import merge_rows, multiply_rows
+from scalestat.kernels.graph import merge_rows, multiply_rows, zero_panels
 from scalestat.solve.levels_graph import Forest, Graph
 from scalestat.store import Deferred
 
@@ -61,17 +61,23 @@ def links_of(group: np.ndarray, levels: np.ndarray, weights: np.ndarray, size: i
 
 @dataclass(frozen=True)
 class Product(Deferred):
-    """A block's share of S x."""
+    """A block's share of S x, for x in panels."""
 
     links: Links
     x: np.ndarray
 
     def add_to(self, total: np.ndarray | None) -> np.ndarray:
-        total = np.zeros(self.x.shape) if total is None else total
+        total = zero_panels(*self.x.shape[:2]) if total is None else total
         links = self.links
-        work = np.empty((links.counts.max(initial=0) + 1, self.x.shape[1]))
-        multiply_rows(links.starts, links.levels, links.weights, self.x, work, total)
+        for panel, out in zip(self.x, total, strict=True):
+            multiply_rows(links.starts, tuple(links.levels.view(np.uint32)), links.weights, panel, out)
         return total
+
+
+def product_of(links: Links, panels: np.ndarray) -> Product | np.ndarray:
+    """Blocks multiply side by side only where a result of their own is small beside their rows."""
+    product = Product(links, panels)
+    return product.add_to(None) if links.levels.size > 2 * links.size else product
 
 
 def forest_of(links: Links) -> Forest:
