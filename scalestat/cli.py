@@ -4,6 +4,7 @@ import atexit
 import gc
 import json
 import os
+import shlex
 import sys
 from contextlib import suppress
 from enum import StrEnum
@@ -63,6 +64,28 @@ def run(
         result = scalestat.run(spec, output=output, backend=backend, settings=settings or ())
     if not quiet:
         show(str(result))
+
+
+@app.command()
+def simulate(
+    kind: Annotated[
+        str, typer.Argument(metavar="[KIND]", help="cross-section, panel, sparse, wide-panel, two-way or two-way-poor.")
+    ] = "cross-section",
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")] = Path(),
+    rows: Annotated[int, typer.Option(metavar="N", help="How many rows.")] = 100_000,
+    seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same data.")] = 1,
+    format: Annotated[str, typer.Option(metavar="NAME", help="parquet or csv.")] = "parquet",
+    quiet: Quiet = False,
+    log_format: Format = LogFormat.text,
+) -> None:
+    """Write data from known coefficients, with a spec that fits them."""
+    with command(quiet, log_format):
+        from scalestat.simulate import simulate
+
+        files = simulate(kind, output, rows, seed, format)
+    if not quiet:
+        show(f"Wrote {files.data}, {files.truth} and {files.spec}. Fit it with:\n")
+        show(f"  scalestat run {shlex.quote(str(files.spec))}\n")
 
 
 @app.command()

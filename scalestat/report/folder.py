@@ -53,16 +53,16 @@ class OutputFolder:
                 "by scalestat. Nothing was overwritten: move them away, or choose another folder with --output."
             )
 
-    def _ours(self) -> dict[str, str]:
-        """The files that earlier runs wrote, with their hashes."""
-        ours: dict[str, str] = {}
+    def _ours(self) -> dict[str, list[str]]:
+        """The files that earlier runs wrote, with the hashes that they may have."""
+        ours: dict[str, list[str]] = {}
         with suppress(FileNotFoundError, IsADirectoryError, ValueError, LookupError, TypeError, RecursionError):
             manifest = json.loads((self.path / MANIFEST).read_bytes())
             if "scalestat" in manifest["versions"]:
-                ours |= {**manifest["outputs"], MANIFEST: ""}
+                ours = {name: [digest] for name, digest in dict(manifest["outputs"]).items()} | {MANIFEST: []}
         with suppress(FileNotFoundError, ValueError, TypeError):
             ours |= json.loads((self.path / JOURNAL).read_bytes())
-        return {name: digest for name, digest in ours.items() if _OWN_NAME.fullmatch(name)}
+        return {name: digests for name, digests in ours.items() if _OWN_NAME.fullmatch(name)}
 
     def commit(self, hashes: dict[str, str]) -> None:
         """Move the staged files in. If that fails part way, the earlier ones are put back."""
@@ -71,8 +71,8 @@ class OutputFolder:
         ours = self._ours()
         # A stale file that has been edited since is the user's now.
         stale = [name for name in ours if name not in names and _has_hash(self.path / name, ours[name])]
-        journal = self._new / JOURNAL
-        journal.write_text(json.dumps(hashes | ours), encoding="utf-8")
+        pending = {name: [*ours.get(name, ()), digest] for name, digest in hashes.items()}
+        (self._new / JOURNAL).write_text(json.dumps(ours | pending), encoding="utf-8")
         for name in (*names, JOURNAL):
             _flush(self._new / name)
         for name in (*names, *stale, JOURNAL):
@@ -91,7 +91,7 @@ class OutputFolder:
             self._restore(touched)
             raise
         finally:
-            for parent in {(self.path / name).parent for name in touched} - {self.path}:
+            for parent in {(self.path / name).parent for name in (*ours, *names)} - {self.path}:
                 _remove_if_empty(parent)
         (self.path / JOURNAL).unlink()
 
@@ -104,8 +104,8 @@ class OutputFolder:
                     (self.path / name).unlink()
 
 
-def _has_hash(path: Path, digest: str) -> bool:
-    return path.is_file() and sha256(path) == digest
+def _has_hash(path: Path, digests: list[str]) -> bool:
+    return path.is_file() and sha256(path) in digests
 
 
 def _flush(path: Path) -> None:

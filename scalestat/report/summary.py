@@ -15,8 +15,12 @@ _NAME_ROOM = 22  # side by side, a longer name gets a line of its own
 _HEADER_ROOM = 14
 
 
-def _wrap(text: str, first: str = "", rest: str = "") -> list[str]:
-    return textwrap.wrap(text, WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)
+def _wrap(text: str, first: str = "", rest: str = "", room: int = WIDTH) -> list[str]:
+    # textwrap counts characters, so a double-width one is given a filler while it works.
+    filled = text if text.isascii() else "".join("\0" * (width(char) - 1) + char for char in text)
+    room -= "\0" in filled
+    lines = textwrap.wrap(filled, room, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)
+    return [line.replace("\0", "") for line in lines]
 
 
 def _pad(text: str, room: int) -> str:
@@ -41,7 +45,7 @@ def _named(name: str, room: int, cells: str) -> Iterator[str]:
     yield (name + _pad(name, room) + cells).rstrip()
 
 
-def _table(table: tables.Table) -> Iterator[str]:
+def table_lines(table: tables.Table) -> Iterator[str]:
     grid = [table.header, *table.rows]
     sizes = [max(width(row[column]) for row in grid) for column in range(len(table.header))]
     gap = "  " if sum(sizes[1:]) + 2 * len(sizes[1:]) + min(sizes[0], 14) <= WIDTH else " "
@@ -76,12 +80,12 @@ def _model(model: ModelResult, brief: bool) -> Iterator[str]:
     yield from _heading(f"{model.name}: {model.estimator}")
     yield from _labelled(facts.model_facts(model))
     coefficients, *others = tables.estimate_tables(model, TERMINAL_ROWS if brief else None)
-    yield from _table(coefficients)
+    yield from table_lines(coefficients)
     yield "-" * WIDTH
     yield from _two_columns(facts.fit_statistics(model))
     yield from _labelled(facts.overall_tests(model))
     for table in (*others, *tables.diagnostic_tables(model)):
-        yield from _table(table)
+        yield from table_lines(table)
     if dropped := facts.dropped(model, _TERMINAL_DROPPED if brief else None):
         yield from ("", "Dropped", *_labelled(dropped, "  "))
     yield from _bullets("Notes", model.notes)
@@ -120,7 +124,7 @@ def _panel(table: tables.Comparison, panel: list[int], sizes: list[int]) -> Iter
         return "".join("  " + _pad(cell, size) + cell for cell, size in zip(cells, sizes, strict=True))
 
     def folded(name: str, row: list[str]) -> Iterator[str]:
-        cells = [textwrap.wrap(row[column], size) for column, size in zip(panel, sizes, strict=True)]
+        cells = [_wrap(row[column], room=size) for column, size in zip(panel, sizes, strict=True)]
         for depth in range(max(map(len, cells))):
             parts = [cell[depth] if depth < len(cell) else "" for cell in cells]
             aligned = (part + " " * min(3, size - width(part)) for part, size in zip(parts, sizes, strict=True))

@@ -50,10 +50,10 @@ def strongest(values: Mapping[str, Estimate], most: int | None) -> list[str]:
     """All the names or, if there are more than `most`, those with the largest test statistics, largest first."""
     if most is None or len(values) <= most:
         return list(values)
-    return sorted(values, key=lambda name: -_strength(values[name]))[: most // 3]
+    return sorted(values, key=lambda name: -strength(values[name]))[: most // 3]
 
 
-def _strength(value: Estimate) -> float:
+def strength(value: Estimate) -> float:
     return abs(value.statistic or 0.0) if exists(value.statistic) else 0.0
 
 
@@ -146,7 +146,7 @@ def _compare(title: str, columns: dict[str, dict[str, Estimate]], most: int | No
     best: dict[str, Estimate] = {}
     for values in columns.values():
         for name, value in values.items():
-            best[name] = max(best.get(name, value), value, key=_strength)
+            best[name] = max(best.get(name, value), value, key=strength)
     names = strongest(best, most)
     rows = [(printable(name), [_entry(values.get(name)) for values in columns.values()]) for name in names]
     return Comparison(title, [printable(name) for name in columns], rows, [], _left_out(len(names), len(best), file))
@@ -163,14 +163,14 @@ def _statistic(key: str, show: Callable[[float], str]) -> Callable[[ModelResult]
     return lambda model: show(model.statistics[key]) if exists(model.statistics.get(key)) else ""
 
 
-def _link(model: ModelResult) -> str:
+def link_name(model: ModelResult) -> str:
     link = model.spec.link
     return link if isinstance(link, str) else "own" if link is None or link.power is None else f"power {link.power:g}"
 
 
 _FOOTER: dict[str, Callable[[ModelResult], str]] = {
     "Outcome": lambda model: model.outcome if model.event is None else f"{model.outcome}={model.event}",
-    "Link": _link,
+    "Link": link_name,
     "Fixed effects": lambda model: ", ".join(model.groups),
     "Errors": lambda model: str(model.spec.se),
     "Rows used": lambda model: amount(model.rows_used),

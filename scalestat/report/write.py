@@ -32,6 +32,11 @@ def stage_results(folder: OutputFolder, record: RunRecord) -> dict[str, dict[str
         texts = csv_files(record.models) | paper_files(record.models) | {"summary.txt": summary(record)}
         for name, text in texts.items():
             folder.write_text(name, text)
+    if record.spec["report"]:
+        with timed(record.timings, "report", "Drawing the report"):
+            from scalestat.report.page import page
+
+            folder.write_text("report.html", page(record))
     return files
 
 

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +72,7 @@ def load_spec(
 
     secrets, templates = Secrets(), dict[str, str]()
     with secrets.guard():
-        document.tree = _map_text(document, document.tree, lambda *at: _expand(document, *at, secrets, templates))
+        document.tree = _map_text(document, document.tree, partial(_expand, document, secrets, templates))
         checked = validate(document)
         _settle_paths(document, checked, base, name)
         if frame is None and not (checked.data.path or checked.data.table or checked.data.query):
@@ -113,7 +114,7 @@ def _map_text(document: Document, value: Any, change: Callable[[Place, str], str
     return value
 
 
-def _expand(document: Document, place: Place, text: str, secrets: Secrets, templates: dict[str, str]) -> str:
+def _expand(document: Document, secrets: Secrets, templates: dict[str, str], place: Place, text: str) -> str:
     def lookup(found: re.Match[str]) -> str:
         name, default = found.groups()
         if found[0] == "$${":
