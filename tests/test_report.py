@@ -59,7 +59,7 @@ def result(name="model", terms=("x", "region[north]"), **changes):
 
 def record(*models, report=False):
     spec = {"data": {}, "precision": "float64", "report": report}
-    return RunRecord("loans", spec, "/", models, "loans.csv", "local", data_details={"csv": {"delimiter": ";"}})
+    return RunRecord("loans", spec, "/", models, "loans.csv", "local", data_details={"delimiter": ";"})
 
 
 def write(path, *models, report=False):
@@ -174,7 +174,7 @@ def test_the_summary_keeps_to_80_columns():
     models = [result(f"a_long_name_for_model_number_{index}", coefficients=terms) for index in range(9)]
     text = summary(record(*models))
     assert max(map(width, text.splitlines())) == 80
-    assert "Coefficients, side by side" in text and "Average partial effects, side by side" in text
+    assert "Coefficients, side by side" in text and "Average effects, side by side" in text
 
 
 @pytest.mark.parametrize("decimals", [4, 5])

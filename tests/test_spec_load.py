@@ -79,6 +79,10 @@ def test_specs_saved_on_windows(load, encoding):
     assert bool(job.notes) == (encoding == "cp1252")
 
 
+def test_a_spec_copied_from_a_web_page(load):
+    assert load(SPEC.replace("  ", "\xa0\xa0").replace(": ", ":\xa0")).spec == load(SPEC).spec
+
+
 def test_paths(load, tmp_path, monkeypatch):
     (tmp_path / "cwd").mkdir()
     monkeypatch.chdir(tmp_path / "cwd")

@@ -34,28 +34,21 @@ def _present(facts: dict[str, str]) -> Facts:
     return [(label, printable(text)) for label, text in facts.items() if text]
 
 
-def _describe(value: Any, most: int = 8) -> str:
-    if isinstance(value, dict):
-        parts = [
-            f"{key} ({_describe(item)})" if isinstance(item, dict) else f"{key} {_describe(item)}"
-            for key, item in value.items()
-            if item not in (None, [], {})
-        ]
-    elif isinstance(value, list | tuple):
-        parts = [_describe(item) for item in value]
-    elif isinstance(value, str):
-        return value if any(c.isalnum() for c in value) else repr(value)
-    else:
-        return f"{value:g}" if isinstance(value, float) else str(value)
-    return ", ".join(parts[:most]) + (f" and {len(parts) - most:,} more" if len(parts) > most else "")
+def _detected(details: dict[str, Any]) -> str:
+    """How the files were read. What was unusual about a column is in the notes, and everything in the manifest."""
+    plain = {key: value for key, value in details.items() if value and isinstance(value, str | int)}
+    words = [str(plain.pop("format", ""))]
+    if isinstance(files := plain.pop("files", 1), int) and files > 1:
+        words.append(counted(files, "file"))
+    words += [f"{key} {value if str(value)[0].isalnum() else repr(value)}" for key, value in plain.items()]
+    return ", ".join(filter(None, words))
 
 
 def run_facts(record: RunRecord) -> Facts:
-    details = {key.replace("_", " ").capitalize(): _describe(value) for key, value in record.data_details.items()}
     return _present(
         {
             "Data": record.data_name,
-            **details,
+            "Read as": _detected(record.data_details),
             "Filter": record.spec["data"].get("where") or "",
             "Backend": f"{record.backend}, {record.spec['precision']}",
         }

@@ -93,7 +93,8 @@ def curve_figures(models: Sequence[ModelResult], colours: Colours) -> list[Figur
         chosen = list(variables.values())[: _share(len(groups))]
         methods = "; ".join(dict.fromkeys(curve.method for curves in chosen for curve, _ in curves))
         caption = f"{methods[:1].upper()}{methods[1:].rstrip('.')}.{_shown(len(chosen), len(variables), 'first')}"
-        panels = [("", plots.response(curves, outcome)) for curves in chosen]
+        span = plots.response_span([curve for curves in chosen for curve, _ in curves])
+        panels = [("", plots.response(curves, outcome, span)) for curves in chosen]
         names = [model.name for model in members]
         figures.append(Figure(printable(f"Predicted response: {outcome}"), panels, printable(caption), names))
     return figures

@@ -35,7 +35,7 @@ _STYLE = {
     "grid.color": "#e6eaee",
     "lines.linewidth": 1.5,
 }
-_PANEL_WIDTH, _PANEL_HEIGHT, _WIDE = 3.4, 2.4, 8.0  # inches
+_PANEL_WIDTH, _PANEL_HEIGHT, _WIDE = 3.4, 2.3, 9.6  # inches
 _CHARACTER = 0.068
 _MOST_BANDS = 4
 _MOST_LEVELS = 12
@@ -103,7 +103,7 @@ def _svg(axes: Any) -> str:
 def intervals(rows: Sequence[tuple[str, Estimate, str]], wide: bool = False) -> str:
     """A point and its interval for each (label, estimate, colour)."""
     labels = [_short(label, 44 if wide else 20) for label, _, _ in rows]
-    size = (_WIDE if wide else _PANEL_WIDTH, 0.6 + (0.24 if wide else 0.17) * len(rows))
+    size = (_WIDE if wide else _PANEL_WIDTH, 0.6 + (0.22 if wide else 0.17) * len(rows))
     axes = _axes(size, min(0.2 + _CHARACTER * max(map(width, labels)), size[0] / 2), 0.38)
     places, colours = range(len(rows)), [shade for _, _, shade in rows]
     low, high = ([_finite(getattr(value, end)) for _, value, _ in rows] for end in ("conf_low", "conf_high"))
@@ -126,9 +126,17 @@ def _panel(across: str, up: str) -> Any:
     return axes
 
 
-def response(curves: Sequence[tuple[Curve, str]], outcome: str) -> str:
+def response_span(curves: Sequence[Curve]) -> tuple[float, float]:
+    """The range of the predictions. Panels that all cover it can be compared by eye."""
+    values = [_finite(value.estimate) for curve in curves for value in curve.values]
+    known = [value for value in values if not math.isnan(value)]
+    return min(known, default=0.0), max(known, default=0.0)
+
+
+def response(curves: Sequence[tuple[Curve, str]], outcome: str, span: tuple[float, float]) -> str:
     """Curves along one regressor, each with its colour. All have numbers as points, or all have levels."""
     axes = _panel(curves[0][0].variable, outcome)
+    axes.update_datalim([(0, end) for end in span], updatex=False)
     points = dict.fromkeys(point for curve, _ in curves for point in curve.points)
     discrete = len(points) <= 2 or any(isinstance(point, str) for point in points)
     for index, (curve, shade) in enumerate(curves):

@@ -12,7 +12,7 @@ WIDTH = 80
 TERMINAL_ROWS = 120  # a longer table shows only its strongest rows on the terminal
 _TERMINAL_DROPPED = 12
 _NAME_ROOM = 22  # side by side, a longer name gets a line of its own
-_HEADER_ROOM = 14
+_HEADER_ROOM = 20
 
 
 def _wrap(text: str, first: str = "", rest: str = "", room: int = WIDTH) -> list[str]:

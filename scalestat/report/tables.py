@@ -9,9 +9,9 @@ from scalestat.results import Effect, Estimate, ModelResult
 Models = Sequence[ModelResult]
 
 _EFFECT_TITLES = {
-    "average": "Average partial effects",
+    "average": "Average effects",
     "at_mean": "Effects at the mean",
-    "plug_in": "Plug-in average effects",
+    "plug_in": "Plug-in effects",
     "change": "Effects of a stated change",
     "elasticity": "Average elasticities",
     "prediction": "Average predictions",

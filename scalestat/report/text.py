@@ -41,11 +41,10 @@ def number(value: float | None, decimals: int = 5) -> str:
     if value is None or math.isnan(value):
         return ""
     size = abs(value)
-    if size and not 10.0 ** (2 - max(decimals, 4)) <= size < 1e7:
-        if size < 1 and size >= 1e-3:
-            return f"{value:.5f}"
-        return f"{value:.{min(decimals - 2, 3) if decimals > 3 else 2}e}"
-    return f"{value + 0.0:.{max(0, min(decimals, decimals + 3 - len(str(int(size)))))}f}"
+    if size and not 1e-3 <= size < 1e7:
+        return f"{value:.{decimals - 2}e}"
+    decimals = 5 if 0 < size < 1e-2 else min(decimals, decimals + 3 - len(str(int(size))))
+    return f"{value + 0.0:.{decimals}f}"
 
 
 def statistic(value: float | None) -> str:
@@ -56,7 +55,7 @@ def statistic(value: float | None) -> str:
 
 def amount(value: float) -> str:
     """A count, or a total such as a deviance."""
-    if not math.isfinite(value) or not 1 <= abs(value) < 1e15:
+    if not math.isfinite(value) or not 1e-2 <= abs(value) < 1e15:
         return f"{value:.4g}"
     return f"{value:,.0f}" if value == int(value) else f"{value:,.2f}" if abs(value) >= 100 else f"{value:.4f}"
 

@@ -85,7 +85,7 @@ def _encoding(raw: bytes) -> str:
 
 def parse_document(text: str, name: str) -> Document:
     text = re.sub(r"\$\{([^{}\n]*)\}", rf"${_OPEN}\1{_CLOSE}", text.lstrip("\ufeff"))
-    text = "\n".join(line.rstrip(" \t\xa0") for line in re.split(r"\r\n?|\n", text))
+    text = "\n".join(_tidy(line) for line in re.split(r"\r\n?|\n", text))
     try:
         return _Builder(name, yaml.parse(text, yaml.SafeLoader)).build()
     except yaml.MarkedYAMLError as problem:
@@ -97,6 +97,11 @@ def parse_document(text: str, name: str) -> Document:
         ) from None
     except (ValueError, OverflowError):
         raise SpecError(f"{name}: an escape names no character. {WINDOWS_ADVICE}") from None
+
+
+def _tidy(line: str) -> str:
+    """Text copied from a web page has no-break spaces in its indentation and after its keys."""
+    return re.sub(r"^[ \xa0]*(?:[\w.]+:|-)?[ \xa0]*", lambda lead: lead[0].replace("\xa0", " "), line.rstrip(" \t\xa0"))
 
 
 def _syntax_error(problem: yaml.MarkedYAMLError, name: str) -> SpecError:

@@ -11,7 +11,11 @@ from scalestat.progress import log
 
 MASK = "***"
 
-_SECRET_NAME = re.compile(r"secret|passw|pwd|token|credential|key(?![a-z])|sas(?![a-z])|signature|authoriz", re.I)
+_SECRET_NAME = re.compile(
+    r"secret|passw|passph|pwd|token|credential|signature|authoriz|(key|keyid|sas|pass)(?![a-z])", re.I
+)
+_HARMLESS_NAME = re.compile(r"[._](provider|provider\.type|endpoint|enabled|impl)$", re.I)
+_SHORTEST = 3  # masking every "1" in a message would only make it unreadable
 # The group is the secret. In a value of the spec a password may hold spaces; in a message a space ends the URL.
 _PATTERNS = (
     r"postgres(?:ql)?://[^\s/:]*:(\S+)@",
@@ -36,7 +40,8 @@ def hide(text: str) -> str:
 
 
 def _is_private(place: tuple[Any, ...]) -> bool:
-    return len(place) == 3 and place[:2] == ("spark", "conf") and bool(_SECRET_NAME.search(str(place[2])))
+    name = str(place[2]) if place[:2] == ("spark", "conf") and len(place) > 2 else ""
+    return bool(_SECRET_NAME.search(name)) and not _HARMLESS_NAME.search(name)
 
 
 def _may_hold_secret(place: tuple[Any, ...]) -> bool:
@@ -75,7 +80,7 @@ class Secrets(logging.Filter):
             pairs = [pair.partition("=") for pair in whole.split("&")]
             parts = [text for name, _, text in pairs if _SECRET_NAME.search(name) or name == "sig"]
             parts += [whole, whole.strip("'\"")] + ([] if "=" in whole or _is_private(place) else whole.split(":", 1))
-            self.words.update(word for part in parts for word in (part, unquote(part)) if word)
+            self.words.update(word for part in parts for word in (part, unquote(part)) if len(word) >= _SHORTEST)
 
     def scrub(self, text: str) -> str:
         for word in sorted(self.words, key=len, reverse=True):
