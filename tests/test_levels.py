@@ -68,6 +68,7 @@ def pattern(kind, levels, random):
         "absorbed": [group // 5, anywhere],
         "three": [anywhere, power],
         "three bands": [band, group // 6 + random.integers(0, 3, len(group))],
+        "twins": [anywhere, anywhere + (random.random(len(group)) < 0.2)],
         "nested": [band, band // 4, power],
     }[kind]
 
@@ -78,7 +79,7 @@ def panel_of(kind, levels, spread=1.0):
     return Panel(group, effects, np.exp(spread * random.normal(size=len(group)))), random
 
 
-KINDS = "chain,expander,band,power,movers,islands,bridge,absorbed,three,three bands,nested".split(",")  # noqa: SIM905
+KINDS = "chain,expander,band,power,movers,islands,bridge,absorbed,three,three bands,twins,nested".split(",")  # noqa: SIM905
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -132,7 +133,7 @@ def test_zero_tiny_and_negative_weights(kind):
     assert panel.error(panel.solver().solve(panel.right_side(fitted)), fitted) < 1e-9
 
 
-@pytest.mark.parametrize("kind", ["expander", "band", "nested"])
+@pytest.mark.parametrize("kind", ["expander", "band", "nested", "twins"])
 @pytest.mark.parametrize("scaled", [False, True])
 def test_columns_of_any_size_and_pure_noise(kind, scaled):
     panel, random = panel_of(kind, 300)
@@ -154,6 +155,14 @@ def test_products_lose_no_digits_to_a_large_constant(kind, pairs, monkeypatch):
     np.testing.assert_allclose(panel.solver()._multiply(x + 1e12), panel.right_side(panel.fitted(x)), atol=1e-9)
 
 
+def test_nothing_is_linked():
+    group = np.repeat(np.arange(20), 3)
+    panel = Panel(group, [group // 2], np.ones(60))
+    first = panel.solver()
+    assert not first.solve(np.full((panel.size, 2), 1e-17)).any()
+    assert count_components(panel.links, panel.sizes) == [10]
+
+
 def test_reruns_give_the_same_bits():
     panel, random = panel_of("band", 2_000)
     b = panel.right_side(random.normal(size=(len(panel.group), 2)))
@@ -168,7 +177,7 @@ def test_failures_are_errors(monkeypatch):
     b = panel.right_side(random.normal(size=(len(panel.group), 1)))
     with pytest.raises(EstimationError, match="overflowed"):
         panel.solver().solve(b * np.nan)
-    with pytest.raises(EstimationError, match="not concave"):
+    with pytest.raises(EstimationError, match="not be concave"):
         Panel(panel.group, panel.levels, -panel.weights).solver().solve(b)
     monkeypatch.setattr(module, "FACTOR_STEPS", 2)
     with pytest.raises(EstimationError, match="collinear"):

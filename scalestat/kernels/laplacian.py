@@ -6,7 +6,7 @@ so the graph never grows. Nodes go in order of least degree, which makes the fac
 
 import numpy as np
 
-from scalestat.kernels.compile import kernel
+from scalestat.kernels.compile import kernel, ordered_kernel
 
 # A pivot this small beside the weights eliminated into it would only amplify rounding.
 NEGLIGIBLE_PIVOT = 1e-15
@@ -85,7 +85,7 @@ def eliminate(
             rest[i] = pivot
             pivot += joint[near[i]]
         order[step], starts[step + 1] = node, starts[step] + count
-        inverse[node] = 1 / pivot if pivot > NEGLIGIBLE_PIVOT * mass[node] else 0.0
+        inverse[step] = 1 / pivot if pivot > NEGLIGIBLE_PIVOT * mass[node] else 0.0
         for i in range(count):
             other = near[i]
             share = joint[other] / pivot
@@ -113,28 +113,24 @@ def eliminate(
     return True
 
 
-@kernel
-def substitute(
-    order: np.ndarray, inverse: np.ndarray, starts: np.ndarray, indices: np.ndarray, shares: np.ndarray, x: np.ndarray
-) -> None:
-    """The forward sweep, the pivots and the backward sweep, in place on one panel. Grounded nodes get zero."""
-    for step in range(len(order)):
-        node = order[step]
+@ordered_kernel
+def substitute(inverse: np.ndarray, starts: np.ndarray, indices: np.ndarray, shares: np.ndarray, x: np.ndarray) -> None:
+    """Solve in place for one panel. Nodes are numbered in order of elimination; the grounded come last and get zero."""
+    for node in range(len(inverse)):
         x0, x1, x2, x3 = x[node, 0], x[node, 1], x[node, 2], x[node, 3]
-        for entry in range(starts[step], starts[step + 1]):
-            at, share = indices[entry], shares[entry]
+        for entry in range(starts[node], starts[node + 1]):
+            at, share = indices[np.uint64(entry)], shares[np.uint64(entry)]
             x[at, 0] += share * x0
             x[at, 1] += share * x1
             x[at, 2] += share * x2
             x[at, 3] += share * x3
-    for node in range(len(x)):
-        for q in range(4):
-            x[node, q] *= inverse[node]
-    for step in range(len(order) - 1, -1, -1):
-        node = order[step]
-        x0, x1, x2, x3 = x[node, 0], x[node, 1], x[node, 2], x[node, 3]
-        for entry in range(starts[step], starts[step + 1]):
-            at, share = indices[entry], shares[entry]
+    for node in range(len(inverse), len(x)):
+        x[node, 0] = x[node, 1] = x[node, 2] = x[node, 3] = 0.0
+    for node in range(len(inverse) - 1, -1, -1):
+        scale = inverse[node]
+        x0, x1, x2, x3 = scale * x[node, 0], scale * x[node, 1], scale * x[node, 2], scale * x[node, 3]
+        for entry in range(starts[node], starts[node + 1]):
+            at, share = indices[np.uint64(entry)], shares[np.uint64(entry)]
             x0 += share * x[at, 0]
             x1 += share * x[at, 1]
             x2 += share * x[at, 2]

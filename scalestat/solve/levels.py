@@ -4,7 +4,8 @@ Well connected levels need only a diagonal preconditioner and a few passes. Wher
 Cholesky factor of each fixed effect's graph takes over. The matrix is assembled on the driver if that pays and fits.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,16 @@ from scalestat.errors import EstimationError
 from scalestat.kernels.graph import from_panels, multiply_matrix, to_panels
 from scalestat.solve.levels_gradients import conjugate_gradients, dots
 from scalestat.solve.levels_graph import Factor, graph_of
-from scalestat.solve.levels_links import Links, diagonal_of, forest_of, links_of, matrix_of, product_of, sample_of
+from scalestat.solve.levels_links import (
+    Links,
+    diagonal_of,
+    forest_of,
+    links_of,
+    matrix_of,
+    meetings_of,
+    product_of,
+    sample_of,
+)
 from scalestat.store import Store
 
 __all__ = ["LevelSolver", "Links", "count_components", "links_of"]
@@ -22,6 +32,7 @@ __all__ = ["LevelSolver", "Links", "count_components", "links_of"]
 NEGLIGIBLE = 1e-24  # energy, relative to a column's scale
 DIAGONAL_STEPS = 15, 100  # the least and the most patience
 FACTOR_STEPS = 10_000
+FACTOR_PASSES = 2_000  # the limit where each step is a pass
 BYTES_PER_ENTRY = 100  # of S, with its graph and its factor
 BYTES_PER_UNKNOWN = 100  # for the vectors of conjugate gradients
 CHEAP_PAIRS = 2_000_000  # assembling this many costs less than a few passes do
@@ -44,7 +55,7 @@ class LevelSolver:
     def __init__(
         self, links: Store[Links], sizes: tuple[int, ...], memory: int, like: "LevelSolver | None" = None
     ) -> None:
-        self._links, self._memory = links, memory
+        self._links, self._sizes, self._memory = links, sizes, memory
         self._effect = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
         self._most_entries = min(max(memory // BYTES_PER_ENTRY, 1), 2**29)
         self._poorly_connected: bool = like is not None and like._poorly_connected
@@ -73,13 +84,19 @@ class LevelSolver:
             if x is not None:
                 return x
             self._poorly_connected = True
-        x = conjugate_gradients(self._multiply, self._factor.solve, b, floor, FACTOR_STEPS)
-        if x is None:
+        steps = FACTOR_PASSES if self._matrix is None else FACTOR_STEPS
+        x = conjugate_gradients(self._multiply, self._precondition, b, floor, steps)
+        if x is not None:
+            return x
+        if self._links.reduce(lambda links: int((links.weights < 0).sum())):
             raise EstimationError(
-                "The fixed effects could not be told apart to full precision: they are almost collinear with each "
-                "other. Drop one that another nearly determines, or combine the two as `a:b`."
+                "The fixed effects could not be solved for: the likelihood may not be concave in them at the current "
+                "estimates. Try the family's default link, or drop levels with very few rows."
             )
-        return x
+        raise EstimationError(
+            "The fixed effects could not be solved for to full precision: they are almost collinear, or a few rows "
+            "carry nearly all the weight. Drop a fixed effect that the others nearly determine, or allow more `memory`."
+        )
 
     def _solve_with_diagonal(self, b: np.ndarray, floor: np.ndarray) -> np.ndarray | None:
         diagonal, components = self._survey["diagonal"], self._components
@@ -92,6 +109,12 @@ class LevelSolver:
         # The alternative costs more the more levels a group joins.
         steps = int(np.clip(4 * self._survey["pairs"] / max(self._survey["edges"], 1), *DIAGONAL_STEPS))
         return conjugate_gradients(self._multiply, lambda r: r * inverse, b, floor, steps, self._bound)
+
+    def _precondition(self, residual: np.ndarray) -> np.ndarray:
+        result = self._factor.solve(residual)
+        for signs, factor in self._pair_factors:
+            result += signs * factor.solve(signs * residual)
+        return result
 
     def _bound(self, residual: np.ndarray) -> np.ndarray:
         """A forest conducts less than the whole graph, so this sees the error that a weak link hides in a residual."""
@@ -138,6 +161,19 @@ class LevelSolver:
     def _factor(self) -> Factor:
         if self._matrix is not None:
             return Factor(graph_of(self._matrix, self._effect))
-        rate = min(self._most_entries / max(2 * self._survey["edges"], 1), 1.0)
-        sample = self._links.reduce(lambda links: sample_of(links, rate))
+        sample = self._links.reduce(partial(sample_of, rate=self._sampling_rate))
         return Factor(graph_of(sample, self._effect).joined(self._survey["forest"]))
+
+    @cached_property
+    def _pair_factors(self) -> list[tuple[np.ndarray, Factor]]:
+        """Two further fixed effects may be poorly connected to each other. With one negated, D'hD is a Laplacian."""
+        factors = []
+        for pair in combinations(range(len(self._sizes)), 2):
+            meetings = self._links.reduce(partial(meetings_of, pair=pair, rate=self._sampling_rate))
+            signs = np.where(self._effect == pair[0], 1.0, -1.0)[:, None]
+            factors.append((signs, Factor(graph_of(meetings, np.zeros_like(self._effect)))))
+        return factors
+
+    @property
+    def _sampling_rate(self) -> float:
+        return min(self._most_entries / max(2 * self._survey["edges"], 1), 1.0)

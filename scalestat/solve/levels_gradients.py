@@ -4,8 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scalestat.errors import EstimationError
-
 Operator = Callable[[np.ndarray], np.ndarray]
 
 TOLERANCE = 1e-20  # of the error's energy e'Se, relative to x'Sx
@@ -54,13 +52,8 @@ def conjugate_gradients(
         curvature = dots(direction, product) / length
         flat = ~(curvature > FLAT)
         if flat.any():
-            if bound is not None or not restarts:
+            if bound is not None or not restarts or not (curvature > CONCAVE).all():
                 return None
-            if not (curvature > CONCAVE).all():
-                raise EstimationError(
-                    "The likelihood is not concave in the fixed effects at the current estimates. "
-                    "Try the family's default link, or drop levels with very few rows."
-                )
             # Fixed effects are collinear, and rounding left part of b outside the range of S: start again without it.
             again = columns[flat]
             consistent = b[:, again] - image[:, flat] * (size / length)[flat]

@@ -8,6 +8,9 @@ from scipy import sparse
 from scalestat.kernels.graph import from_panels, mark_forest, to_panels
 from scalestat.kernels.laplacian import eliminate, substitute
 
+DENSE = 30  # edges a level, above which a graph is thinned
+DRAWS = 10  # and about how many it keeps
+
 
 @dataclass(frozen=True)
 class Graph:
@@ -31,12 +34,25 @@ class Graph:
             (np.bincount(end, self.weights, self.size) for end in (self.left, self.right)), start=np.zeros(self.size)
         )
 
-    def forest(self) -> "Forest":
+    def _in_forest(self) -> np.ndarray:
         # Sorting on the exponent alone is a radix sort, and within a factor of two of the heaviest forest.
         order = np.argsort(-(self.weights.view(np.int64) >> 52).astype(np.int16), kind="stable")
         keep = np.zeros(len(order), np.bool_)
         mark_forest(order, self.left, self.right, np.arange(self.size, dtype=np.int32), keep)
-        return Forest(**vars(self.select(keep)))
+        return keep
+
+    def forest(self) -> "Forest":
+        return Forest(**vars(self.select(self._in_forest())))
+
+    def thinned(self) -> "Graph":
+        """A forest and a sample of edges, with about the same Laplacian. Dense graphs are dear to factor."""
+        if len(self.weights) <= DENSE * self.size:
+            return self
+        degrees = self.degrees()
+        chances = np.minimum(DRAWS * (self.weights / degrees[self.left] + self.weights / degrees[self.right]), 1)
+        chances[self._in_forest()] = 1
+        kept = np.random.default_rng(0).random(len(chances)) < chances
+        return Graph(self.size, self.left[kept], self.right[kept], self.weights[kept] / chances[kept])
 
     def components(self) -> np.ndarray:
         """For each level, the lowest level that it is connected to."""
@@ -67,28 +83,28 @@ class Factor:
     """An approximate inverse of a graph's Laplacian, with the heaviest level of each component held at zero."""
 
     def __init__(self, graph: Graph) -> None:
+        graph = graph.thinned()
         size, edges, degrees = graph.size, len(graph.weights), graph.degrees()
         heaviest_first = np.argsort(-degrees, kind="stable")
         grounded = np.zeros(size, np.bool_)
         grounded[heaviest_first[np.unique(graph.components()[heaviest_first], return_index=True)[1]]] = True
         steps, room = size - int(grounded.sum()), 6 * edges
+        order, inverse, starts = np.empty(steps, np.int32), np.empty(steps), np.zeros(steps + 1, np.int64)
         while True:
-            self._arrays = (
-                np.empty(steps, np.int32),
-                np.zeros(size),
-                np.zeros(steps + 1, np.int64),
-                np.empty(room, np.uint32),
-                np.empty(room),
-            )
-            ends = np.column_stack([graph.left, graph.right]).ravel()
-            rings = np.tile(np.arange(2 * size), (2, 1))
+            indices, shares = np.empty(room, np.uint32), np.empty(room)
+            ends, rings = np.column_stack([graph.left, graph.right]).ravel(), np.tile(np.arange(2 * size), (2, 1))
             scratch = np.zeros(2 * edges, np.int32), np.zeros((4, size), np.int64), np.zeros((2, size)), rings
-            if eliminate(ends, graph.weights.copy(), grounded, degrees.copy(), *scratch, *self._arrays):
-                return
+            factor = order, inverse, starts, indices, shares
+            if eliminate(ends, graph.weights.copy(), grounded, degrees.copy(), *scratch, *factor):
+                break
             room *= 2
+        # Numbering the levels as they were eliminated lets the sweeps run through memory in order.
+        self._order = np.concatenate([order, np.flatnonzero(grounded)])
+        self._place = np.argsort(self._order).astype(np.uint32)
+        self._arrays = inverse, starts, self._place[indices[: starts[-1]]], shares[: starts[-1]]
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        panels = to_panels(b)
+        panels = to_panels(b.take(self._order, axis=0))
         for panel in panels:
             substitute(*self._arrays, panel)
-        return from_panels(panels, b.shape[1])
+        return from_panels(panels, b.shape[1]).take(self._place, axis=0)

@@ -145,7 +145,7 @@ def matrix_of(links: Links, most: int) -> Capped:
 
 def sample_of(links: Links, rate: float) -> sparse.csr_array:
     """Random edges with the expectation of S within each fixed effect: a share of the rows draw one partner each."""
-    random = np.random.default_rng([len(links.weights), int(links.levels.sum())])
+    random = _generator(links)
     rows = np.flatnonzero(random.random(len(links.weights)) < rate)
     group = np.searchsorted(links.starts, rows, side="right") - 1
     partners = np.searchsorted(np.cumsum(links.shares()), group + random.random(len(rows)))
@@ -154,3 +154,14 @@ def sample_of(links: Links, rate: float) -> sparse.csr_array:
     weights = np.tile(np.abs(links.weights[rows]) / (2 * rate), len(links.levels))
     ends = np.minimum(left, right), np.maximum(left, right)
     return sparse.csr_array((weights, ends), shape=(links.size, links.size))
+
+
+def meetings_of(links: Links, pair: tuple[int, int], rate: float) -> sparse.csr_array:
+    """The weight with which the levels of two further fixed effects meet in a share of the rows."""
+    rows = np.flatnonzero(_generator(links).random(len(links.weights)) < rate)
+    ends = links.levels[pair[0], rows], links.levels[pair[1], rows]
+    return sparse.csr_array((np.abs(links.weights[rows]) / rate, ends), shape=(links.size, links.size))
+
+
+def _generator(links: Links) -> np.random.Generator:
+    return np.random.default_rng([len(links.weights), int(links.levels.sum())])
