@@ -39,8 +39,8 @@ class Dialect:
         return self.encoding == "utf-8" and not odd and self.delimiter != " "
 
 
-def find_header(rows: Sequence[Sequence[str]], padded: bool = False) -> int:
-    """The place of the header among rows of trimmed cells, below any title. `padded`: all rows have one length."""
+def find_header(rows: Sequence[Sequence[str]]) -> int:
+    """The place of the header among rows of trimmed cells, below any title."""
     filled = [(place, row, sum(map(bool, row))) for place, row in enumerate(rows) if any(row)]
     body = filled[len(filled) // 2 :]
     width = Counter(len(row) for _, row, _ in body).most_common(1)[0][0]
@@ -141,14 +141,14 @@ def sniff(start: bytes, encoding: str, options: Csv, name: str) -> Dialect:
         skip + starts[header],
         starts[header + 1] - starts[header],
         tuple(column_names(names, name)),
-        _decimal(body, delimiter),
+        find_decimal(body, delimiter),
         bare_returns,
         loose,
         starts[-1] > len(rows),
     )
 
 
-def _decimal(rows: list[list[str]], delimiter: str) -> str | None:
+def find_decimal(rows: list[list[str]], delimiter: str) -> str | None:
     """The mark on which the numeric columns agree."""
     marks = set()
     for column in itertools.zip_longest(*rows[: 20_000 // max(1, len(rows[0])) + 5 if rows else 0], fillvalue=""):

@@ -116,6 +116,8 @@ def _traits_of(head: Evidence, whole: Evidence | None) -> Evidence:
 def _uses(source: Source, needs: Needs, data: Data, where: Node | None) -> Needs:
     require_columns(needs.columns, source.columns, "the spec")
     require_columns(data.winsorize, source.columns, "`data.winsorize`")
+    for name in sorted(needs.labels & data.winsorize.keys()):
+        raise SpecError(f"`data.winsorize` names {name!r}, which serves as an id or a category. Clip a copy of it.")
     uses = needs
     if where is not None:
         from scalestat.data.where import compared_with_text, used_as_numbers

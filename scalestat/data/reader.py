@@ -7,6 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from scalestat.data.cells import EXACT
 from scalestat.data.files import File
 from scalestat.data.frame import Origin
 from scalestat.data.source import Notation, Piece, RawBatch
@@ -76,3 +77,12 @@ def column_names(header: Iterable[object], where: str) -> list[str]:
             places = " and ".join(str(place) for place, other in enumerate(names, 1) if other == name)
             raise DataError(f"{where} has duplicate columns named {name!r} (columns {places}). Rename or remove one.")
     return names
+
+
+def as_cell(value: object, decimal: str = ".") -> str:
+    """A value from a column of mixed types, as a CSV file would hold it."""
+    if isinstance(value, float):
+        return (str(int(value)) if value.is_integer() and abs(value) < EXACT else repr(float(value))).replace(
+            ".", decimal
+        )
+    return str(value)

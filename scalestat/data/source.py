@@ -120,8 +120,10 @@ def refuse_options(data: "Data", what: str, allowed: Sequence[str] = ()) -> None
             raise SpecError(f"`data.{key}` does not apply to {what}. Remove it.")
 
 
-def open_source(data: "Data", base: Path, block_rows: int, frame: object | None = None) -> Source:
-    """Find the input and its columns. Paths are relative to `base`."""
+def open_source(
+    data: "Data", base: Path, block_rows: int, frame: object | None = None, scratch: Path | None = None
+) -> Source:
+    """Find the input and its columns. Paths are relative to `base`; a query's result is kept in `scratch`."""
     if frame is not None:
         from scalestat.data.memory import FrameSource
 
@@ -132,8 +134,7 @@ def open_source(data: "Data", base: Path, block_rows: int, frame: object | None 
     if data.query is not None:
         from scalestat.data.database import QuerySource
 
-        refuse_options(data, "a query")
-        return QuerySource(data.query, data.connection or "", base, block_rows)
+        return QuerySource(data, base, block_rows, scratch)
     if data.table is not None:
         raise SpecError("`data.table` names a table in Spark's catalog, so it needs `backend: spark`.")
     if not data.path:
