@@ -5,7 +5,7 @@ import hashlib
 import os
 import re
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -86,6 +86,9 @@ class File:
         return {"path": self.name, "size": self.size, "mtime_ns": self.modified, "sampled_sha256": digest.hexdigest()}
 
 
+ListUrl = Callable[[str], tuple[list[File], bool]]  # a URL's files, and whether they were searched for
+
+
 def changed(name: str) -> DataError:
     return DataError(f"{name} changed while it was being read. Run again once nothing is writing to it.")
 
@@ -127,7 +130,9 @@ def hive_values(folders: str) -> tuple[tuple[str, str | None], ...]:
     return tuple(values.items())
 
 
-def list_files(paths: Sequence[str], base: Path, format: str | None) -> tuple[list[File], list[str]]:
+def list_files(
+    paths: Sequence[str], base: Path, format: str | None, list_url: ListUrl | None = None
+) -> tuple[list[File], list[str]]:
     """The files in order, and the names of those in folders that were passed over as not data."""
     files: list[File] = []
     passed: list[str] = []
@@ -135,7 +140,7 @@ def list_files(paths: Sequence[str], base: Path, format: str | None) -> tuple[li
         if re.match(r"(?!file:)[a-zA-Z][a-zA-Z0-9+]+://", path):
             from scalestat.data.objects import list_objects
 
-            found, searched = list_objects(path)
+            found, searched = (list_url or list_objects)(path)
         else:
             found, searched = _list_local(unquote(urlsplit(path).path) if path.startswith("file:") else path, base)
         if searched:

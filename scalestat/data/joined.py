@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from scalestat.data.arrow import from_codes, from_strings
 from scalestat.data.convert import declared_kind
-from scalestat.data.files import SUFFIXES, WHOLE_HASH_BYTES, File, list_files, reading
+from scalestat.data.files import SUFFIXES, WHOLE_HASH_BYTES, File, ListUrl, list_files, reading
 from scalestat.data.reader import Reader
 from scalestat.data.source import Piece, RawBatch, Source, refuse_options
 from scalestat.errors import DataError, SpecError, listing
@@ -28,8 +28,8 @@ SIGNATURES = {b"PAR1": "parquet", b"ARROW1": "arrow", b"<stata_dta>": "stata", b
 
 
 class FileSource(Source):
-    def __init__(self, data: Data, base: Path, block_rows: int) -> None:
-        self.files, self._passed = list_files(data.path or [], base, data.format)
+    def __init__(self, data: Data, base: Path, block_rows: int, list_url: ListUrl | None = None) -> None:
+        self.files, self._passed = list_files(data.path or [], base, data.format, list_url)
         more = len(self.files) - 1
         self.name = self.files[0].name + (f" and {more:,} more file{'s' * (more > 1)}" if more else "")
         formats = [data.format or file.format or _recognise(file) for file in self.files]
