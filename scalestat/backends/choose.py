@@ -50,7 +50,7 @@ def open_backend(spec: Spec, base: Path, frame: object | None = None) -> Backend
     if name == "spark":
         from scalestat.backends.spark.backend import SparkBackend
 
-        backend = SparkBackend(spec, base, frame)
+        backend = SparkBackend(spec, base)
     elif name == "tensorflow":
         from scalestat.backends.tensorflow import TensorFlowBackend
 

@@ -1,0 +1,1 @@
+"""The Spark backend: executors cache packed items, and the driver sees only their sums."""

@@ -1,0 +1,102 @@
+"""The two levels of a sum over partitions. A large array is added stripe by stripe, and reaches the driver once."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from scalestat.backends.packing import pack, unpack
+from scalestat.backends.spark.tasks import Load, key
+from scalestat.store import add
+
+STRIPE_BYTES = 4 << 20
+
+
+def _sum(load: Load, index: int, records: Iterator[bytes]) -> Any:
+    return functools.reduce(add, (item for _, item in load(index, records)), None)
+
+
+def add_up(load: Load, index: int, records: Iterator[bytes]) -> Iterator[bytes]:
+    """The sum of the only partition."""
+    return (pack(part) for part in _striped(_sum(load, index, records)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Outline:
+    """Stands in a sum for a large array, which travels as stripes of rows."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fortran: bool
+
+    def __add__(self, other: object) -> "Outline":
+        if not (isinstance(other, Outline) and other.shape == self.shape):
+            raise TypeError(f"an array of shape {self.shape} cannot be added to {other!r}")
+        return self
+
+
+def _rebuilt(value: Any, change: Callable[[tuple[Any, ...], Any], Any], path: tuple[Any, ...] = ()) -> Any:
+    """A record with `change` applied to each field that `add` would reach."""
+    if isinstance(value, dict):
+        return {name: _rebuilt(field, change, (*path, name)) for name, field in value.items()}
+    if dataclasses.is_dataclass(value) and not hasattr(value, "__add__"):
+        return type(value)(**_rebuilt(vars(value), change, path))  # type: ignore[misc]
+    return change(path, value)
+
+
+def _striped(total: Any) -> Iterator[tuple[Any, Any]]:
+    """(None, the record without its large arrays), then ((path, number, first row), rows) for the stripes that are not 0."""
+    large = {}
+
+    def outlined(path: tuple[Any, ...], value: Any) -> Any:
+        if not isinstance(value, np.ndarray) or value.nbytes <= STRIPE_BYTES:
+            return value
+        large[path] = value
+        return Outline(value.shape, value.dtype, np.isfortran(value))
+
+    yield None, _rebuilt(total, outlined)
+    for path, array in large.items():
+        rows = max(STRIPE_BYTES * len(array) // array.nbytes, 1)
+        for number, start in enumerate(range(0, len(array), rows)):
+            if array[start : start + rows].any():
+                yield (path, number, start), np.ascontiguousarray(array[start : start + rows])
+
+
+def send_sum(load: Load, partitions: int, reducers: int, index: int, records: Iterator[bytes]) -> Iterator[bytes]:
+    """Neighbouring partitions share a reducer; a stripe has one reducer for all partitions."""
+    for name, part in _striped(_sum(load, index, records)):
+        reducer = index * reducers // partitions if name is None else name[1] % reducers
+        # Spark sorts by the whole key, and routes by its hash: the exclusive or of its halves.
+        yield key(index << 32 | index ^ reducer)
+        yield pack((name, part))
+
+
+def add_sums(_: int, records: Iterator[bytes]) -> Iterator[bytes]:
+    totals: dict[Any, Any] = {}
+    for name, part in map(unpack, records):
+        totals[name] = add(totals.get(name), part)
+    return map(pack, totals.items())
+
+
+def assemble(records: Iterable[bytes]) -> Any:
+    """On the driver: the total, from the reducers' records in order."""
+    total, arrays, waiting = None, dict[Any, np.ndarray](), []
+
+    def allocate(path: tuple[Any, ...], value: Any) -> Any:
+        if isinstance(value, Outline) and path not in arrays:
+            arrays[path] = np.zeros(value.shape, value.dtype, "F" if value.fortran else "C")
+        return arrays.get(path, value)
+
+    for name, part in map(unpack, records):
+        if name is None:
+            total = add(total, part)
+            _rebuilt(total, allocate)
+        else:
+            waiting.append((*name, part))
+        for path, _, start, stripe in waiting:
+            if path in arrays:
+                arrays[path][start : start + len(stripe)] = stripe
+        waiting = [stripe for stripe in waiting if stripe[0] not in arrays]
+    return _rebuilt(total, allocate)
