@@ -24,7 +24,7 @@ class LogFormat(StrEnum):
     json = "json"
 
 
-SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="The YAML file that names the data and the models.")]
+SpecPath = Annotated[Path, typer.Argument(help="The YAML file that names the data and the models.")]
 BackendName = Annotated[str | None, typer.Option(metavar="NAME", help="auto, local, tensorflow or spark.")]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in model.link=probit.")
@@ -59,7 +59,7 @@ def run(
     quiet: Quiet = False,
     log_format: Format = LogFormat.text,
 ) -> None:
-    """Fit the models of a spec, print their tables and write the output folder."""
+    """Fit a spec's models, print the tables and write the results."""
     with command(quiet, log_format):
         result = scalestat.run(spec, output=output, backend=backend, settings=settings or ())
     if not quiet:
@@ -98,6 +98,7 @@ def schema() -> None:
 
 def main() -> None:
     gc.set_threshold(20_000)  # imports make many objects and no garbage
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # looking for them reads every package's metadata
     try:
         app(prog_name="scalestat")
     except SystemExit as stop:

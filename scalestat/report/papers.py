@@ -63,12 +63,13 @@ def _latex(table: Comparison) -> Iterator[str]:
         return _latex_number(cell) if re.fullmatch(r"-?[0-9][0-9,.]*(e[-+][0-9]+)?", cell) else _latex_text(cell)
 
     columns, long = "l" + "c" * len(table.models), len(table.rows) > _LONG_TABLE_ROWS
+    head = (r"\toprule", row("", map(_latex_text, table.models)), r"\midrule")
     if long:
         yield from (rf"\begin{{longtable}}{{{columns}}}", rf"\caption{{{table.title}}} \\")
+        yield from (*head, r"\endfirsthead", *head, r"\endhead")
     else:
         yield from (r"\begin{table}[htbp]", r"\centering", rf"\caption{{{table.title}}}")
-        yield rf"\begin{{tabular}}{{{columns}}}"
-    yield from (r"\toprule", row("", map(_latex_text, table.models)), r"\midrule")
+        yield from (rf"\begin{{tabular}}{{{columns}}}", *head)
     for name, entries in table.rows:
         yield from rows(name, entries)
     if table.footer:

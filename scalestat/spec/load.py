@@ -66,15 +66,14 @@ def load_spec(
     if backend is not None:
         document.tree["backend"], document.origins[("backend",)] = backend, "--backend"
     if output is not None:
-        document.tree["output"] = _literal(os.path.abspath(_native(os.fspath(output))))
-        document.origins[("output",)] = "--output"
+        document.tree["output"], document.origins[("output",)] = _literal(os.fspath(output)), "--output"
     frame = _replace_data(document, data)
 
     secrets, templates = Secrets(), dict[str, str]()
     with secrets.guard():
         document.tree = _map_text(document, document.tree, partial(_expand, document, secrets, templates))
         checked = validate(document)
-        _settle_paths(document, checked, base, name)
+        _settle_paths(document, checked, base, base if output is None else Path.cwd(), name)
         if frame is None and not (checked.data.path or checked.data.table or checked.data.query):
             raise document.error(("data",), "`data` needs a `path`, a `table` or a `query`.")
     recorded = _record(document, checked, base, templates)
@@ -144,10 +143,6 @@ def _literal(text: str) -> str:
     return text.replace("${", "$${")
 
 
-def _native(path: str) -> str:
-    return os.path.expanduser(path.replace("\\", os.sep))
-
-
 def _absolute(path: str, base: Path) -> str:
     if "://" in path or os.path.isabs(path := os.path.expanduser(path)):
         return path
@@ -155,7 +150,7 @@ def _absolute(path: str, base: Path) -> str:
     return os.path.join(glob.escape(str(base)) if is_pattern else base, path)
 
 
-def _settle_paths(document: Document, spec: Spec, base: Path, name: str) -> None:
+def _settle_paths(document: Document, spec: Spec, base: Path, output_base: Path, name: str) -> None:
     def native(place: Place, path: str) -> str:
         if "://" in path or (path and os.path.exists(base / path)):
             return path
@@ -165,17 +160,17 @@ def _settle_paths(document: Document, spec: Spec, base: Path, name: str) -> None
             raise document.error(place, f"the path {path!r} holds a control character. {WINDOWS_ADVICE}")
         if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\\\", path):
             raise document.error(place, f"{path} is a path on Windows. Write it relative to the spec's folder.")
-        return _native(path)
+        return os.path.expanduser(path.replace("\\", os.sep))
 
-    def folder(key: str, path: str) -> str:
-        if re.match(r"\w{2,}://", path) or ":/" in path[2:]:
+    def folder(key: str, path: str, start: Path) -> str:
+        if re.match(r"\w{2,}://", path):
             raise document.error((key,), f"`{key}` must be a folder on this machine, not a URL.")
-        return os.path.abspath(base / native((key,), path))
+        return os.path.abspath(start / native((key,), path))
 
     if spec.data.path:
         spec.data.path = [native(("data", "path"), path) for path in spec.data.path]
-    spec.spill = spec.spill and folder("spill", spec.spill)
-    spec.output = str(base / "out" / name) if spec.output is None else folder("output", spec.output)
+    spec.spill = spec.spill and folder("spill", spec.spill, base)
+    spec.output = str(base / "out" / name) if spec.output is None else folder("output", spec.output, output_base)
 
 
 def _record(document: Document, spec: Spec, base: Path, templates: dict[str, str]) -> dict[str, Any]:
