@@ -77,12 +77,17 @@ class Logit(Mean):
         return xp.log(mean / (1 - mean))
 
     @lazy
+    def _odds_against(self) -> Array:
+        # The bound keeps ∞ · 0 out of `rise`. Beyond it the mean is below 1e-300 either way.
+        return self.xp.exp(self.xp.minimum(-self.eta, 700.0))
+
+    @lazy
     def mean(self) -> Array:
-        return 1 / (1 + self.xp.exp(-self.eta))
+        return 1 / (1 + self._odds_against)
 
     @lazy
     def rise(self) -> Array:
-        return 1 / (1 + self.xp.exp(self.eta))
+        return self._odds_against * self.mean
 
     @lazy
     def fall(self) -> Array:

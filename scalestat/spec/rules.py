@@ -11,7 +11,6 @@ from scalestat.spec.formula import Formula, parse_formula, parse_key
 if TYPE_CHECKING:
     from scalestat.spec.schema import Model, Spec
 
-PROBABILITY_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchit")
 CONTINUOUS_FAMILIES = ("gaussian", "gamma", "inverse_gaussian")
 MAX_CLUSTER_KEYS = 4
 
@@ -147,6 +146,7 @@ def _settle_effects(model: "Model") -> None:
         return
     if effects.population is None:
         effects.population = model.type != "pooled" and bool(model.cluster)
+    _refuse(effects.population and model.se == "opg", "`effects.population` is a sandwich; use `se: robust`")
     corrected = model.type == "conditional" or model.bias_correction != "none"
     kinds = ["average", "at_mean"] if model.type == "pooled" else ["average", "plug_in"] if corrected else ["average"]
     for kind in effects.kinds or []:

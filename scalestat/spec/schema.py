@@ -145,7 +145,9 @@ class Model(Section):
     link: LinkName | OwnLink | None = Field(
         None, description="Default: `logit` for binomial, `identity` for gaussian, else `log`."
     )
-    loss: str | None = Field(None, description="Your own negative log-likelihood in `y` and `mu`, in place of `family`.")
+    loss: str | None = Field(
+        None, description="Your own negative log-likelihood in `y` and `mu`, in place of `family`."
+    )
     event: Word | None = Field(None, description="The outcome value that counts as 1.")
     reference: dict[Word, Word] = Field({}, description="`{column: level}`. Default: the first level.")
     trials: Word | None = Field(None, description="The column of trials; the outcome then counts successes.")
@@ -226,7 +228,9 @@ class Spec(Section):
         "auto", description="`auto`: Spark if there is a `spark.master`, TensorFlow if there is a GPU, else local."
     )
     precision: Literal["float64", "float32"] = Field("float64", description="Of storage and products.")
-    memory: Word | None = Field(None, description="The budget, such as `4GB`. Default: 60% of what the process may use.")
+    memory: Word | None = Field(
+        None, description="The budget, such as `4GB`. Default: 60% of what the process may use."
+    )
     threads: int | None = Field(None, ge=1, le=1024, description="Default: the cores that the process may use.")
     spill: Word | None = Field(None, description="The folder for blocks past the budget. Default: the temporary one.")
     block_rows: int = Field(65_536, ge=1, le=2**22, description="Rows in a block. It changes no result.")

@@ -1,0 +1,180 @@
+"""The rows of one frame that a model uses, with their outcome, weights and offset checked."""
+
+import numpy as np
+
+from scalestat.data.frame import Frame
+from scalestat.design.columns import Coded, Columns, code_values, label_text
+from scalestat.design.recipe import Recipe, bind
+from scalestat.errors import DataError
+from scalestat.kernels.arrays import lazy
+from scalestat.kernels.block import Values
+from scalestat.kernels.evaluate import evaluate
+from scalestat.kernels.host import HOST
+from scalestat.spec.expression import Name, Node, names_in
+
+YES_NO = (("yes", "no"), ("true", "false"), ("1", "0"))
+
+
+def names_level(written: str, label: str, kind: str) -> bool:
+    """Whether what a user wrote means this level: 1.0 and 1 are one number, and TRUE is true."""
+    if kind == "boolean":
+        return any(written.lower() == pair[label == "false"] for pair in YES_NO)
+    try:
+        return written == label or (kind in ("number", "integer") and label == label_text(float(written), kind))
+    except ValueError:
+        return False
+
+
+class Regressors:
+    """The variables of a recipe, read from chosen rows."""
+
+    def __init__(self, columns: Columns, recipe: Recipe) -> None:
+        self.columns, self.recipe, self.size = columns, recipe, columns.size
+
+    def refuse(self, wrong: np.ndarray, subject: str, values: np.ndarray, problem: str) -> None:
+        if wrong.any():
+            row = int(np.argmax(wrong))
+            raise DataError(f"{self.columns.place(row)}: {subject} is {values[row]:.15g}, {problem}")
+
+    def numbers(self, name: str) -> np.ndarray:
+        if name in self.recipe.flags:
+            missing = self.columns.missing(self.recipe.flags[name])
+            return np.zeros(self.size) if missing is None else missing.astype(np.float64)
+        if self.recipe.kinds[name] in ("text", "list"):
+            kind = self.recipe.kinds[name]
+            raise DataError(f"{self.columns.frame.origin.file}: the column {name!r} holds {kind}, but must be numbers.")
+        values = self.columns.numbers(name)
+        if self.recipe.missing == "zero" and (missing := self.columns.missing(name)) is not None:
+            values = np.where(missing, 0.0, values)
+        with np.errstate(all="ignore"):
+            if not np.isfinite(values.sum()):
+                advice = "which is not finite. Correct it, or leave such rows out with `data.where`."
+                self.refuse(~np.isfinite(values), f"the column {name!r}", values, advice)
+        return values
+
+    def value(self, node: Node, label: str) -> np.ndarray:
+        if isinstance(node, Name):
+            return self.numbers(node.name)
+        texts = {name: self.columns.coded(name) for name in names_in(node) if self.recipe.kinds.get(name) == "text"}
+        inputs = {name: texts[name].codes if name in texts else self.numbers(name) for name in names_in(node)}
+        with np.errstate(all="ignore"):
+            values = evaluate(HOST, bind(node, {name: coded.labels for name, coded in texts.items()}), inputs)
+        values = values + np.zeros(self.size) if values.ndim == 0 else values
+        if (wrong := ~np.isfinite(values)).any():
+            row = int(np.argmax(wrong))
+            cause = ", ".join(f"{name} is {column[row]:.15g}" for name, column in inputs.items() if name not in texts)
+            raise DataError(
+                f"{self.columns.place(row)}: {label} is not a finite number where {cause}. "
+                "Change the expression, or leave such rows out with `data.where`."
+            )
+        return values
+
+    def category(self, name: str) -> Coded:
+        node = self.recipe.categories[name]
+        if isinstance(node, Name) and node.name not in self.recipe.flags:
+            return self.columns.coded(node.name)
+        return code_values(self.value(node, name))
+
+
+class Sample(Regressors):
+    """Leaves out, and counts, the rows that say nothing about this model."""
+
+    def __init__(self, frame: Frame, recipe: Recipe) -> None:
+        super().__init__(Columns(frame, recipe.kinds), recipe)
+        self.dropped = {"excluded by the filter": frame.filtered}
+        if self.size:
+            self._drop_missing()
+        if self.size:
+            self._drop_uninformative()
+
+    def _drop(self, unwanted: np.ndarray, reason: str) -> None:
+        if unwanted.any():
+            columns, kept = self.columns, np.flatnonzero(~unwanted)
+            self.dropped[reason] = self.size - len(kept)
+            self.columns = Columns(columns.frame, columns.kinds, kept if columns.rows is None else columns.rows[kept])
+            self.size = len(kept)
+
+    def _required(self) -> list[str]:
+        recipe, model = self.recipe, self.recipe.model
+        nodes = [recipe.outcome, *filter(None, [recipe.offset]), *recipe.categories.values()]
+        others = [model.trials, model.exposure, model.weights and model.weights.column, *recipe.id_columns]
+        required = [name for node in nodes for name in names_in(node)] + [name for name in others if name]
+        for term in recipe.terms:
+            optional = ("number", "integer", "boolean") if recipe.missing == "zero" else ()
+            required += [name for name in term.variables if recipe.kinds.get(name) not in optional]
+        return [name for name in dict.fromkeys(required) if name in recipe.kinds]
+
+    def _drop_missing(self) -> None:
+        lacking = None
+        for name in self._required():
+            missing = self.columns.missing(name)
+            if missing is None:
+                continue
+            if self.recipe.missing == "error":
+                raise DataError(
+                    f"{self.columns.place(int(np.argmax(missing)))}: the column {name!r} has no value. "
+                    "Fill it in, or set `data.missing: drop`."
+                )
+            lacking = missing if lacking is None else lacking | missing
+        if lacking is not None:
+            self._drop(lacking, "missing values")
+
+    def _drop_uninformative(self) -> None:
+        model = self.recipe.model
+        weights = model.weights and model.weights.column
+        for name, role in ((weights, "weight"), (model.exposure, "exposure"), (model.trials, "trials")):
+            if not name or not self.size:
+                continue
+            values, subject = self.numbers(name), f"the {role} column {name!r}"
+            self.refuse(values < 0, subject, values, "but cannot be negative. Correct it, or use `data.where`.")
+            if role != "weight" and (values == 0).any():
+                advice = "but the outcome is not 0: that is impossible. Correct it, or use `data.where`."
+                self.refuse((values == 0) & (self._outcome() != 0), subject, values, advice)
+            self._drop(values == 0, f"zero {role}")
+
+    def _outcome(self) -> np.ndarray:
+        recipe, event = self.recipe, self.recipe.model.event
+        if not recipe.outcome_is_labelled:
+            return self.value(recipe.outcome, recipe.request.formula.outcome.label)
+        name = recipe.request.formula.outcome.label
+        kind, (codes, labels) = recipe.kinds[name], self.columns.coded(name)
+        texts = [label_text(label, kind) for label in labels.tolist()]
+        hits = [text.lower() in dict(YES_NO) if event is None else names_level(event, text, kind) for text in texts]
+        return np.array(hits, np.float64).take(codes)
+
+    @lazy
+    def values(self) -> Values:
+        """The outcome, and the weights and offset where there are any, as blocks hold them."""
+        model, y = self.recipe.model, self._outcome()
+        found: Values = {}
+        if model.weights:
+            found["weight"] = self.numbers(model.weights.column)
+            if model.weights.kind == "frequency":
+                found["repeats"] = found["weight"]
+        if model.trials:
+            found["trials"] = self.numbers(model.trials)
+            found["weight"] = found["trials"] * found.get("weight", 1.0)
+        self._check_outcome(y, found.get("trials"))
+        found["y"] = y / found["trials"] if model.trials else y
+        if self.recipe.offset:
+            found["offset"] = self.value(self.recipe.offset, f"the offset {model.offset}")
+        if model.exposure:
+            found["offset"] = np.log(self.numbers(model.exposure)) + found.get("offset", 0.0)
+        return found
+
+    def _check_outcome(self, y: np.ndarray, trials: np.ndarray | None) -> None:
+        model = self.recipe.model
+        subject = f"the outcome {self.recipe.request.formula.outcome.label!r}"
+        if trials is not None:
+            self.refuse((y < 0) | (y > trials), subject, y, f"but must lie between 0 and {model.trials!r}.")
+        elif model.type == "conditional" or model.fitted_range:
+            user = "`fitted_range`" if model.fitted_range else "conditional logit"
+            self.refuse((y != 0) & (y != 1), subject, y, f"but {user} needs 0 or 1. Name the event with `event`.")
+        elif model.family == "binomial":
+            advice = "Name the event with `event`, give `trials`, or choose another `family`, such as poisson."
+            self.refuse((y < 0) | (y > 1), subject, y, f"but a binomial outcome lies between 0 and 1. {advice}")
+        elif model.family in ("poisson", "negative_binomial"):
+            self.refuse(y < 0, subject, y, "but a count cannot be negative. Correct it, or choose another `family`.")
+        elif model.family in ("gamma", "inverse_gaussian"):
+            advice = "Leave such rows out with `data.where`, or use poisson with robust errors."
+            self.refuse(y <= 0, subject, y, f"but the {model.family} family needs it positive. {advice}")

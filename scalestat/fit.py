@@ -1,0 +1,146 @@
+"""One model, from typed frames to its result."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from scalestat.backends.base import Backend
+from scalestat.data.frame import Dataset
+from scalestat.design.basis import references, user_columns
+from scalestat.design.blocks import Encoder, FixedEffects, find_fixed_effects
+from scalestat.design.checks import check_outcome, data_notes, matrix_memory, require_rows
+from scalestat.design.groups import bucket_count, first_rows, regroup
+from scalestat.design.layout import Layout, make_layout
+from scalestat.design.recipe import make_recipe
+from scalestat.design.survey import Survey, survey_frame
+from scalestat.errors import DataError
+from scalestat.inference.corrections import mark_halves
+from scalestat.inference.questions import Variables
+from scalestat.inference.result import infer
+from scalestat.inference.wald import restrictions
+from scalestat.kernels.block import Block
+from scalestat.models.families import likelihood_of
+from scalestat.models.problem import Problem
+from scalestat.models.pruning import Census, prune_groups
+from scalestat.models.structure import Structure
+from scalestat.models.sums import DENSE_LEVELS
+from scalestat.progress import log
+from scalestat.results import ModelResult
+from scalestat.solve.estimate import estimate
+from scalestat.spec.needs import Request
+from scalestat.spec.schema import Spec
+from scalestat.store import Store
+
+STREAMING_ROWS = 200_000  # fewer are cheaper to keep than to read twice
+GROUPED_BLOCK_CELLS = 2_000_000  # passes over groups expand a block, so wide models get shorter ones
+
+
+def streams(requests: Sequence[Request], estimated_rows: int) -> bool:
+    """One pooled linear model needs sums only, so it keeps no rows."""
+    model = requests[0].model
+    plain = model.is_linear and model.type == "pooled" and model.solver.method == "newton" and not model.solver.start
+    return len(requests) == 1 and plain and estimated_rows > STREAMING_ROWS
+
+
+def _structure(layout: Layout, survey: Survey, effects: FixedEffects, spec: Spec) -> Structure:
+    model, outcome = layout.recipe.model, survey.outcome
+    assert outcome is not None
+    likelihood = likelihood_of(model)
+    anchors = (likelihood.link.of_mean(mean) for mean in (outcome.mean, outcome.high, 0.5))
+    anchor = next((value for value in anchors if math.isfinite(value)), 0.0)
+    return Structure(likelihood, anchor, bool(effects.key), effects.sizes, model.ties, spec.precision == "float64")
+
+
+def _check_group_weights(block: Block, column: str, source: str) -> Block:
+    weights = block.values["weight"]
+    if (varies := weights != weights[first_rows(block)][block.values["group"]]).any():
+        raise DataError(
+            f"{source}: the weight {column!r} varies within a group (one has {weights[np.argmax(varies)]:g} and "
+            "other values). In conditional logit a weight repeats the whole group; use `type: fe` for row weights."
+        )
+    return block
+
+
+def _grouped(problem: Problem, source: str, consume: bool) -> Store[Block]:
+    layout, model, structure, key = problem.layout, problem.model, problem.structure, problem.effects.key
+    assert key is not None
+    rows, levels = min(problem.block_rows, max(GROUPED_BLOCK_CELLS // layout.width, 4096)), sum(structure.sizes)
+    if levels > DENSE_LEVELS:  # each block's sums are as long as the levels are many
+        rows = max(rows, min(4 * levels, 8 * problem.block_rows, 8 * GROUPED_BLOCK_CELLS // layout.width))
+    buckets = bucket_count(
+        problem.survey.rows, 8 * layout.dense_width + len(layout.placements) + 20, max(rows, problem.block_rows)
+    )
+    prune = functools.partial(prune_groups, structure=structure)
+    if model.bias_correction == "jackknife":
+        whole = regroup(problem.blocks, key, buckets, rows, None, consume)
+        return mark_halves(whole, key, model.time, source).map(prune).cache(consume=True)
+    if model.type == "conditional" and model.weights:
+        column = model.weights.column
+        return regroup(
+            problem.blocks,
+            key,
+            buckets,
+            rows,
+            lambda block: prune(_check_group_weights(block, column, source)),
+            consume,
+        )
+    return regroup(problem.blocks, key, buckets, rows, prune, consume)
+
+
+def _census(survey: Survey) -> Census:
+    assert survey.outcome is not None
+    weight, offset = survey.outcome.weight, survey.offset.mean if survey.offset else 0.0
+    return Census(
+        survey.rows, survey.repeats, weight, weight * survey.outcome.mean, weight * offset, survey.log_weights
+    )
+
+
+def plan_model(request: Request, dataset: Dataset, spec: Spec) -> tuple[Layout, Survey, str | None]:
+    """One pass, and all that it settles: levels, scales and the event."""
+    recipe = make_recipe(request, dataset.kinds, spec.data.missing)
+    survey = require_rows(dataset.frames.reduce(functools.partial(survey_frame, recipe=recipe)), dataset.name)
+    event = check_outcome(recipe, survey, dataset.name)
+    return make_layout(recipe, survey), survey, event
+
+
+def fit_model(request: Request, dataset: Dataset, backend: Backend, spec: Spec, last: bool) -> ModelResult:
+    """If this is the `last` model, the frames give way to its blocks as those are made."""
+    layout, survey, event = plan_model(request, dataset, spec)
+    backend.reserve(matrix_memory(layout, backend.memory))
+    reference, variables = references(layout, {}), Variables(layout, survey)
+    columns, kept = tuple(user_columns(layout, reference)), variables.needed(spec.report)
+    for text in (text for texts in request.model.tests.values() for text in texts):
+        restrictions(text, layout, columns)  # a mistake in a test should not wait for the fit
+
+    log.info(f"Encoding {survey.rows:,} rows for {len(columns):,} terms")
+    effects = find_fixed_effects(dataset.frames, layout.recipe, survey)
+    structure = _structure(layout, survey, effects, spec)
+    assert survey.outcome is not None
+    blocks = dataset.frames.flat_map(Encoder(layout, effects, kept, survey.outcome.binary, spec.precision))
+    notes = tuple(data_notes(layout, survey))
+    problem = Problem(
+        layout,
+        survey,
+        _census(survey),
+        structure,
+        effects,
+        blocks,
+        columns,
+        reference,
+        backend.memory,
+        spec.block_rows,
+        notes=notes,
+    )
+    if effects.key:
+        problem = replace(problem, blocks=_grouped(problem, dataset.name, last))
+    elif not streams([request], survey.rows) or len(spec.models) > 1:
+        problem = replace(problem, blocks=blocks.cache(consume=last))
+    solution = estimate(problem)
+    result = infer(solution, variables, kept, spec.report, event)
+    solution.objective.release()
+    if not effects.key:  # the blocks of a panel are needed until its fixed effects are written
+        solution.problem.blocks.release()
+    return result

@@ -1,0 +1,254 @@
+"""Averages of scenarios over the rows, with errors by the delta method through the fixed effects too."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from scalestat.inference.corrections import level_skew
+from scalestat.inference.covariance import Covariance, Sandwich, square_rows, without_negative_part
+from scalestat.inference.questions import Question, Variables
+from scalestat.inference.scenarios import Plan, RowMeasures, Terms
+from scalestat.kernels.arrays import Arrays, Rows
+from scalestat.kernels.block import Values
+from scalestat.models.conditional import scores
+from scalestat.models.structure import BlockTask, Fitted
+from scalestat.solve.estimate import Solution, settings_for
+from scalestat.store import Array, Sums
+
+
+@dataclass(frozen=True)
+class _EffectTask(BlockTask):
+    """After the point come: switched coefficients, plain ones, contrasts of the plan's columns, and the subgroup."""
+
+    plan: Plan
+    by: str | None
+    curvature: str
+
+    def begin(self, xp: Arrays, rows: Rows, parameters: Sequence[Array]) -> tuple[Fitted, RowMeasures, Array]:
+        fitted = Fitted(xp, rows, self.structure, tuple(parameters))
+        inside = xp.zeros_like(rows["y"]) + 1 if self.by is None else xp.real(rows[f"by:{self.by}"] == parameters[6])
+        return fitted, RowMeasures(fitted, self.plan, *parameters[3:5]), rows.weigh(inside)
+
+
+@dataclass(frozen=True)
+class EffectSums(_EffectTask):
+    jacobian: bool
+    bias: bool  # then the last two parameters are `level_skew`
+
+    @property
+    def spread(self) -> int:
+        return 0 if self.structure.grouped else self.plan.size
+
+    def __call__(self, xp: Arrays, rows: Rows, *parameters: Array) -> Sums:
+        fitted, measures, weights = self.begin(xp, rows, parameters)
+        sums = {"weight": xp.sum(weights), "values": xp.concatenate([weights @ part for part in measures.parts(0)], 0)}
+        if not self.jacobian:
+            return sums
+        moved = measures.parts(1)
+        if self.by is not None or rows.get("weight") is not None:
+            moved = [part * weights[:, None] for part in moved]
+        sums["product"] = xp.concatenate([rows.transposed_times(part) for part in moved], 1)
+        if measures.reworked:
+            sums["direct"] = xp.stack([one.direct(weights) for one in measures.reworked], 1)
+        if not self.structure.grouped:
+            return sums
+        curvature = fitted.curvature(self.curvature)
+        share = xp.divide(1.0, fitted.by_group(curvature))
+        by_group = xp.concatenate([fitted.by_group(part) for part in moved], 1)
+        response = by_group * share[:, None]  # of the sum to the group's intercept, over that intercept's information
+        sums["absorbed"] = xp.transpose(rows.segment_rows(curvature, "group")) @ response
+        sums["spread"] = share @ (by_group @ parameters[5]) ** 2
+        if self.structure.sizes:
+            direct = xp.concatenate([fitted.by_level(part) for part in moved], 1)
+            sums["levels"] = direct - fitted.by_level(fitted.spread(response) * curvature[:, None])
+        if self.bias:
+            sums["bias"] = self._bias(fitted, measures, weights, parameters[7:])
+        return sums
+
+    def _bias(self, fitted: Fitted, measures: RowMeasures, weights: Array, by_level: Sequence[Array]) -> Array:
+        """Σ over the groups of every fixed effect of [Σ Δ″ - (Σ Δ′ / Σ w) Σ z] / (2 Σ w)."""
+        xp, expected = fitted.xp, fitted.curvature("expected")
+        half = xp.divide(0.5, fitted.by_group(expected))
+        shares = [fitted.spread(half), fitted.spread(2 * fitted.by_group(expected * fitted.family.at.bend) * half**2)]
+        for name in self.structure.levels:
+            shares = [
+                share + xp.take(table, fitted.rows.codes(name)) for share, table in zip(shares, by_level, strict=True)
+            ]
+        pairs = zip(measures.parts(2), measures.parts(1), strict=True)
+        return xp.concatenate(
+            [(weights * shares[0]) @ second - (weights * shares[1]) @ first for second, first in pairs], 0
+        )
+
+
+@dataclass(frozen=True)
+class EffectInfluence(_EffectTask):
+    """Each row's influence on the averages. The last parameters: H⁻¹J for slopes and levels, and the averages over N."""
+
+    population: bool
+    by_cluster: bool
+    repeated_apart: bool
+
+    def __call__(self, xp: Arrays, rows: Rows, *parameters: Array) -> Sums:
+        fitted, measures, weights = self.begin(xp, rows, parameters)
+        contrasts, (slopes, levels, centre) = parameters[5], parameters[7:]
+        direction = fitted.linear(slopes, levels)
+        if self.structure.grouped and self.structure.ties is None:
+            curvature = fitted.curvature(self.curvature)
+            own = fitted.by_group(measures.combined(1, contrasts) * weights[:, None] - direction * curvature[:, None])
+            direction = direction + fitted.spread(own * xp.divide(1.0, fitted.by_group(curvature))[:, None])
+        influence = direction * scores(fitted)[:, None]
+        if self.population:
+            influence = influence + (measures.combined(0, contrasts) - centre) * weights[:, None]
+        if self.repeated_apart:
+            influence = influence * xp.sqrt(fitted.repeat_share)[:, None]
+        return square_rows(fitted, influence, self.by_cluster)
+
+
+@dataclass(frozen=True)
+class Averaged:
+    values: np.ndarray
+    variances: np.ndarray
+    bias: np.ndarray | float  # of the values, from the noise in the fixed effects
+
+
+class Averages:
+    """Some questions, over all rows or within one subgroup."""
+
+    def __init__(
+        self,
+        variables: Variables,
+        terms: Terms,
+        questions: Sequence[Question],
+        kept: frozenset[str],
+        subgroup: tuple[str, int] | None = None,
+    ) -> None:
+        self.questions, (self.by, self.level) = questions, subgroup or (None, 0)
+        scenarios = [one for question in questions for one in (question.scenario, question.baseline) if one]
+        self.plan = Plan(variables, terms, scenarios, kept)
+        # Perfectly predicted rows have no effect, and are predicted at their outcome. They have no elasticity.
+        self.predicts = np.array([question.kind in ("prediction", "curve") for question in questions])
+        self.counts_aside = np.array([question.kind != "elasticity" for question in questions])
+
+    def _contrasts(self, slopes: np.ndarray) -> np.ndarray:
+        plan, contrasts = self.plan, np.zeros((self.plan.size, len(self.questions)))
+        for position, question in enumerate(self.questions):
+            scenario = question.scenario
+            contrasts[plan.columns[scenario], position] = (
+                slopes[plan.slopes[scenario]] if scenario in plan.slopes else 1
+            )
+            if question.baseline:
+                contrasts[plan.columns[question.baseline], position] -= 1
+        return contrasts
+
+    def _parameters(self, solution: Solution) -> list[np.ndarray]:
+        objective, slopes = solution.objective, self.plan.terms.coefficients(solution.slopes)
+        switched = self.plan.switched(objective.basis, solution.slopes)
+        return [
+            *objective.point(solution.optimum.x),
+            switched,
+            slopes,
+            self._contrasts(slopes),
+            np.array(float(self.level)),
+        ]
+
+    def _sums(self, solution: Solution, jacobian: bool, bias: bool) -> tuple[Sums, np.ndarray, np.ndarray]:
+        """The pass, and from it each question's average and the weight that it is over."""
+        problem, parameters, by, level = solution.problem, self._parameters(solution), self.by, self.level
+        task = EffectSums(solution.objective.structure, self.plan, by, settings_for(problem).curvature, jacobian, bias)
+        sums = problem.blocks.compute(task, *parameters, *(level_skew(solution) if bias else ()))
+        apart = np.zeros(2)
+        if problem.census.certain:
+            apart = problem.blocks.reduce(lambda block: block.aside and _aside_totals(block.aside, by, level))
+        weight = sums["weight"] + apart[0] * self.counts_aside
+        return sums, (_contrast(sums["values"], parameters[5]) + apart[1] * self.predicts) / weight, weight
+
+    def values(self, solution: Solution) -> np.ndarray:
+        return self._sums(solution, jacobian=False, bias=False)[1]
+
+    def _jacobian(self, solution: Solution, sums: Sums, contrasts: np.ndarray) -> np.ndarray:
+        """Of the weighted totals, by the slopes and the further levels, as the groups' intercepts follow."""
+        basis, plan = solution.objective.basis, self.plan
+        columns = basis.project(sums["product"])
+        for position, switch in enumerate(plan.switches.values()):
+            columns[list(switch.cleared), position] = 0
+            if switch.chosen is not None:
+                columns[switch.chosen, position] = sums["product"][0, position]
+        if plan.reworked:
+            columns[:, plan.first_reworked :] += sums["direct"][:-1] / basis.scales[:, None]
+        if "absorbed" in sums:
+            columns -= basis.project(sums["absorbed"])
+        jacobian = _contrast(np.vstack([columns, sums["levels"]]) if "levels" in sums else columns, contrasts)
+        for position, question in enumerate(self.questions):
+            if (slope := plan.slopes.get(question.scenario, basis.size)) < basis.size:
+                jacobian[slope, position] += sums["values"][plan.slope_column] / basis.scales[slope]
+        return jacobian
+
+    def with_errors(
+        self, solution: Solution, covariance: Covariance, sandwich: Sandwich | None, bias: bool
+    ) -> Averaged:
+        model, parameters, size = solution.problem.model, self._parameters(solution), solution.objective.basis.size
+        sums, values, weight = self._sums(solution, jacobian=True, bias=bias)
+        jacobian = self._jacobian(solution, sums, parameters[5]) / weight
+        defined = np.isfinite(values) & np.isfinite(jacobian).all(0)
+        jacobian[:, ~defined] = 0
+        population = bool(model.effects and model.effects.population)
+        if covariance.through_slopes and not population:
+            variances = covariance.scale * (jacobian * (covariance.matrix @ jacobian)).sum(0)
+        elif model.se in ("classical", "opg") and not population:
+            variances = (jacobian * solution.information.solve(jacobian)).sum(0) + sums["spread"] / weight**2
+            variances *= covariance.scale
+        else:
+            assert sandwich is not None
+            direction = solution.information.solve(jacobian)
+            parameters[5] = np.where(defined, parameters[5] / weight, 0)
+            parameters += [solution.objective.basis.expand(direction[:size]), direction[size:]]
+            variances = self._sandwiched(
+                solution, sandwich, parameters, np.where(defined, values, 0), weight, population
+            )
+        shift = _contrast(sums["bias"], self._contrasts(parameters[4])) / weight if bias else 0.0
+        return Averaged(np.where(defined, values, np.nan), np.where(defined, variances, np.nan), shift)
+
+    def _sandwiched(
+        self,
+        solution: Solution,
+        sandwich: Sandwich,
+        parameters: list[np.ndarray],
+        values: np.ndarray,
+        weight: np.ndarray,
+        population: bool,
+    ) -> np.ndarray:
+        problem, by, level, apart = solution.problem, self.by, self.level, sandwich.by_group
+        predicts, centre = self.predicts / weight, values * self.counts_aside / weight
+
+        def aside(rows: Values) -> np.ndarray:
+            weights = _aside_weights(rows, by, level) / np.sqrt(rows.get("repeats", 1.0) if apart else 1.0)
+            return (rows["y"][:, None] * predicts - centre) * weights[:, None]
+
+        curvature, by_cluster = settings_for(problem).curvature, bool(sandwich.keys)
+        task = EffectInfluence(solution.objective.structure, self.plan, by, curvature, population, by_cluster, apart)
+        # At corrected slopes the scores do not add up to 0.
+        centred = problem.model.bias_correction != "none"
+        meat = sandwich.square(
+            task, (*parameters, values / weight), len(values), aside if population else None, centred
+        )
+        meat = np.where(np.isfinite(meat), meat, np.diag(np.full(len(meat), np.nan)))
+        if (meat.diagonal() < 0).any() and np.isfinite(meat).all():
+            meat = without_negative_part(meat)
+        return sandwich.factor()[0] * meat.diagonal()
+
+
+def _contrast(columns: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+    """columns @ contrasts, where a column that is not finite spoils only the questions that use it."""
+    finite = np.isfinite(columns)
+    return np.where(~finite @ (contrasts != 0), np.nan, np.where(finite, columns, 0) @ contrasts)
+
+
+def _aside_weights(rows: Values, by: str | None, level: int) -> np.ndarray:
+    weights = rows.get("weight", np.ones(len(rows["y"])))
+    return weights if by is None else weights * (rows[f"by:{by}"] == level)
+
+
+def _aside_totals(rows: Values, by: str | None, level: int) -> np.ndarray:
+    weights = _aside_weights(rows, by, level)
+    return np.array([weights.sum(), weights @ rows["y"]])

@@ -1,0 +1,133 @@
+"""Sums of squares over clusters. Their scores meet where the blocks are, and only the square matrix comes back."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from scalestat.design.groups import bucket_count, deal, first_rows
+from scalestat.design.keys import hash_ids, ids_of, number_ids
+from scalestat.kernels.block import Block, Values, join, take
+from scalestat.kernels.host import HOST
+from scalestat.kernels.loops import mirror_upper
+from scalestat.models.problem import Problem
+from scalestat.spec.formula import Key
+from scalestat.store import Store, Sums, Task
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Sums by cluster, from some of the rows."""
+
+    ids: Values
+    sums: Any  # clusters by quantities; sparse if wide
+    used: np.ndarray  # each cluster's rows that are in the fit
+
+    @property
+    def nbytes(self) -> int:
+        cells = self.sums.nbytes if isinstance(self.sums, np.ndarray) else 2 * self.sums.data.nbytes
+        return cells + self.used.nbytes + sum(column.nbytes for column in self.ids.values())
+
+    def squared(self) -> Sums:
+        meat = HOST.outer_sum(self.sums, np.ones(len(self.used)))
+        return {"meat": meat, "total": np.asarray(self.sums.sum(0)), "clusters": int(np.count_nonzero(self.used))}
+
+
+def _merge(parts: list[Scores]) -> Iterator[Scores]:
+    from scipy import sparse
+
+    ids = join([part.ids for part in parts])
+    codes, first = number_ids(list(ids.values()))
+    members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))), (len(first), len(codes)))
+    stack = np.concatenate if isinstance(parts[0].sums, np.ndarray) else sparse.vstack
+    sums, used = stack([part.sums for part in parts]), np.concatenate([part.used for part in parts])
+    yield Scores(take(ids, first), members @ sums, members @ used)
+
+
+def _numbered(block: Block, key: Key) -> tuple[Values, np.ndarray, np.ndarray]:
+    """The ids of the block's rows and then of those set aside, their cluster codes, and one row of each cluster."""
+    names = [f"id:{column}" for column in key]
+    ids = join([{name: values[name] for name in names} for values in (block.values, block.aside) if values])
+    return ids, *number_ids(list(ids.values()))
+
+
+def square_by_cluster(
+    blocks: Store[Block], task: Task, parameters: tuple[Any, ...], key: Key, buckets: int | None, aside: Any = None
+) -> Sums:
+    """`task` sums by the codes `cluster`. `buckets` is None if no cluster spans blocks.
+
+    `aside(values)` gives the rows of the sums that belong to perfectly predicted rows, if they count.
+    """
+
+    def number(block: Block) -> Block:
+        _, codes, first = _numbered(block, key)
+        return block.with_codes("cluster", codes[: block.size], len(first))
+
+    def scores(block: Block, found: Sums) -> Scores:
+        count = block.counts["cluster"]
+        sums, used = found["sums"][:count], np.bincount(block.values["cluster"], minlength=count)
+        counted = aside is not None and block.aside
+        if buckets is None and not counted:
+            return Scores({}, sums, used)
+        ids, codes, first = _numbered(block, key)
+        if counted:
+            sums = sums + HOST.segment_sum(aside(block.aside), codes[block.size :], count)
+        return Scores(take(ids, first), sums, used)
+
+    def split(part: Scores) -> Iterator[tuple[int, Scores]]:
+        for bucket, rows in deal(list(part.ids.values()), buckets or 1):
+            yield bucket, Scores(take(part.ids, rows), part.sums[rows], part.used[rows])
+
+    parts = blocks.map(number).computed(task, parameters, scores)
+    parts = parts if buckets is None else parts.shuffle(split, _merge)
+    sums = parts.reduce(Scores.squared)
+    parts.release()
+    mirror_upper(sums["meat"])
+    return sums
+
+
+def combinations(keys: Sequence[Key]) -> Iterator[tuple[Key, int]]:
+    """Several cluster ids combine by inclusion and exclusion: each intersection, with its sign."""
+    for size in range(1, len(keys) + 1):
+        for chosen in itertools.combinations(keys, size):
+            yield tuple(dict.fromkeys(itertools.chain(*chosen))), 1 if size % 2 else -1
+
+
+def score_buckets(problem: Problem, key: Key, width: int) -> int | None:
+    """None where clusters lie within groups, and so within blocks."""
+    if problem.effects.key and set(problem.effects.key) <= set(key):
+        return None
+    return bucket_count(problem.census.rows, 8 * min(width, 200), 16 * problem.block_rows)
+
+
+@dataclass(frozen=True)
+class _Span:
+    """The least and the greatest hash of a cluster id, for each further level."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def __add__(self, other: "_Span") -> "_Span":
+        return _Span(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+
+
+def nested_effects(problem: Problem, key: Key) -> set[Key]:
+    """The fixed effects none of whose groups spans two clusters of `key`."""
+    effects, names, size = problem.effects, problem.structure.levels, sum(problem.structure.sizes)
+    if effects.key is None or (not size and set(key) <= set(effects.key)):
+        return {effects.key} if effects.key else set()
+
+    def look(block: Block) -> Sums:
+        hashes = hash_ids(ids_of(block.values, key))
+        span = _Span(np.full(size, np.iinfo(np.uint64).max), np.zeros(size, np.uint64))
+        for name in names:
+            np.minimum.at(span.low, block.values[name], hashes)
+            np.maximum.at(span.high, block.values[name], hashes)
+        return {"span": span, "strays": int((hashes != hashes[first_rows(block)][block.values["group"]]).sum())}
+
+    found = problem.blocks.reduce(look)
+    spanning = effects.split(found["span"].low < found["span"].high)
+    nested = {other for other, spans in zip(effects.further, spanning, strict=True) if not spans.any()}
+    return nested if found["strays"] else nested | {effects.key}

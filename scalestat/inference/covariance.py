@@ -1,0 +1,231 @@
+"""The covariance of the slopes: the information's inverse, or a sandwich with its small-sample factor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from scalestat.design.groups import bucket_count, first_rows, regroup
+from scalestat.design.keys import SKETCH_SIZE, Distinct, ids_of
+from scalestat.errors import DataError, EstimationError
+from scalestat.inference.clusters import combinations, nested_effects, score_buckets, square_by_cluster
+from scalestat.kernels.arrays import Arrays, Rows
+from scalestat.kernels.block import Values
+from scalestat.kernels.loops import mirror_upper
+from scalestat.models.conditional import scores
+from scalestat.models.problem import Problem
+from scalestat.models.structure import BlockTask, Fitted
+from scalestat.solve.estimate import Solution
+from scalestat.spec.formula import Key
+from scalestat.store import Array, Sums, Task
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """`scale` times `matrix` is the covariance on the solved scale."""
+
+    matrix: np.ndarray
+    scale: float
+    description: str
+    degrees_of_freedom: float | None
+    clusters: dict[Key, int]
+    through_slopes: bool  # every effect's variance follows from this matrix and its Jacobian by the slopes
+    notes: tuple[str, ...] = ()
+
+
+def observations(problem: Problem) -> float:
+    return problem.census.repeats
+
+
+def parameter_count(solution: Solution) -> int:
+    """Slopes, and the fixed effects that are not redundant."""
+    return solution.objective.basis.size + solution.problem.census.groups + solution.level_rank
+
+
+def group_counts(problem: Problem) -> dict[Key, int]:
+    effects, levels = problem.effects, problem.census.levels
+    if effects.key is None:
+        return {}
+    further = [] if levels is None else [int(np.count_nonzero(part)) for part in effects.split(levels[-1])]
+    counts = dict(zip((effects.key, *effects.further), (problem.census.groups, *further), strict=True))
+    return {key: counts[key] for key in problem.layout.recipe.request.formula.fixed_effects}
+
+
+def square_rows(fitted: Fitted, influence: Array, by_cluster: bool) -> Sums:
+    """Finish a task that has found each row's influence."""
+    xp, rows = fitted.xp, fitted.rows
+    if not by_cluster:
+        return {"meat": xp.outer_sum(influence, fitted.repeat_share), "total": xp.sum(influence, 0)}
+    return {"sums": xp.segment_sum(influence, rows.codes("cluster"), rows.count("cluster"))}
+
+
+@dataclass(frozen=True)
+class Scores(BlockTask):
+    """Scores by the stored columns. They suffice where no fixed effect's score survives the sum over a cluster."""
+
+    by_cluster: bool
+    repeated_apart: bool = False  # the copies of a group that a weight stands for are clusters of their own
+
+    def __call__(self, xp: Arrays, rows: Rows, *point: Array) -> Sums:
+        fitted = Fitted(xp, rows, self.structure, point)
+        if not self.by_cluster:
+            return {"meat": rows.gram(fitted.curvature("opg"))}
+        score = scores(fitted)
+        if self.repeated_apart:
+            score = score * xp.sqrt(fitted.repeat_share)
+        return {"sums": rows.segment_rows(score, "cluster")}
+
+
+@dataclass(frozen=True)
+class SlopeInfluence(BlockTask):
+    """Each row's influence on the slopes. After the point come the inverse information's columns for them."""
+
+    curvature: str
+    by_cluster: bool
+
+    def __call__(self, xp: Arrays, rows: Rows, *parameters: Array) -> Sums:
+        fitted = Fitted(xp, rows, self.structure, parameters)
+        direction = fitted.within(fitted.linear(*parameters[3:]), fitted.curvature(self.curvature))
+        return square_rows(fitted, direction * fitted.score[:, None], self.by_cluster)
+
+
+class Sandwich:
+    """What robust and clustered errors share: the clusters, the sum over them, and the factor that stands apart."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.problem = solution, solution.problem
+        problem, conditional = self.problem, solution.problem.structure.ties is not None
+        self.keys = problem.layout.recipe.request.clusters
+        self.by_group = conditional and not self.keys  # the group is conditional logit's observation
+        self.keys = self.keys or ((problem.effects.key,) if conditional and problem.effects.key else ())
+        nested = [nested_effects(problem, key) for key in self.keys]
+        self.nested = set().union(*nested)
+        self.whole_groups = not problem.effects.further and bool(nested) and all(nested)
+        if conditional and not self.whole_groups:
+            raise DataError(
+                f"A group of {':'.join(problem.effects.key or ())} lies in several clusters, but conditional logit has "
+                "one score for each group. Cluster by the group, or by something that contains it."
+            )
+        self.clusters: dict[Key, int] = {}
+
+    def square(
+        self,
+        task: Task,
+        parameters: tuple[Array, ...],
+        width: int,
+        aside: Callable[[Values], np.ndarray] | None = None,
+        centred: bool = False,
+    ) -> np.ndarray:
+        problem, meat = self.problem, None
+        if not self.keys:
+            sums = problem.blocks.compute(task, *parameters)
+            meat = mirror_upper(sums["meat"])
+            if aside is not None and problem.census.certain:
+                apart = problem.blocks.reduce(
+                    lambda block: block.aside and _square_aside(aside(block.aside), block.aside)
+                )
+                meat, sums["total"] = meat + apart["meat"], sums["total"] + apart["total"]
+            return meat - np.outer(sums["total"], sums["total"]) / observations(problem) if centred else meat
+        for key, sign in combinations(self.keys):
+            sums = self._square_by(key, task, parameters, width, aside)
+            if key in self.keys:
+                self.clusters.setdefault(key, sums["clusters"])
+            if centred:
+                sums["meat"] -= np.outer(sums["total"], sums["total"]) / sums["clusters"]
+            meat = sums["meat"] if meat is None else meat + sign * sums["meat"]
+        for key, count in self.clusters.items():
+            if count < 2:
+                raise DataError(
+                    f"The rows used all lie in one cluster of {':'.join(key)}, which gives no standard errors. "
+                    "Cluster by a finer id, or use `se: robust`."
+                )
+        assert meat is not None
+        return meat
+
+    def _square_by(self, key: Key, task: Task, parameters: tuple[Array, ...], width: int, aside: object) -> Sums:
+        problem = self.problem
+        rows, block_rows = problem.census.rows, problem.block_rows
+        if problem.effects.key is None and aside is None and rows > 4 * block_rows and width > 16:
+            count = problem.blocks.reduce(lambda block: Distinct.of(ids_of(block.values, key), SKETCH_SIZE)).count
+            if count > block_rows / 8:  # then compact rows are cheaper to move than their clusters' scores
+                buckets = bucket_count(rows, 8 * problem.layout.dense_width + 50, block_rows)
+                blocks = regroup(problem.blocks, key, buckets, block_rows // 4 + 1, consume=False)
+                sums = square_by_cluster(blocks, task, parameters, key, None)
+                blocks.release()
+                return sums
+        return square_by_cluster(problem.blocks, task, parameters, key, score_buckets(problem, key, width), aside)
+
+    def _group_repeats(self) -> float:
+        if not self.problem.model.weights:
+            return self.problem.census.groups
+        return self.problem.blocks.reduce(
+            lambda block: block.values.get("repeats", np.ones(block.size))[first_rows(block)].sum()
+        )
+
+    def factor(self) -> tuple[float, str]:
+        """Valid once `square` has counted the clusters."""
+        model, n, k = self.problem.model, observations(self.problem), parameter_count(self.solution)
+        kind = model.small_sample if model.se in ("robust", "cluster") else "groups"
+        if self.nested:
+            counts, slopes = group_counts(self.problem), self.solution.objective.basis.size
+            rest = [count for key, count in counts.items() if key not in self.nested]
+            k = max(k - sum(counts[key] - 1 for key in self.nested), slopes + 1) if rest else slopes + 1
+        if kind == "none":
+            return 1.0, "no small-sample factor"
+        if n <= (k if kind == "full" else 1):
+            raise EstimationError(f"{n:,g} rows leave no degrees of freedom for {k:,} parameters. Use fewer terms.")
+        if not self.keys:
+            value, formula = (n / (n - k), "n/(n-K)") if kind == "full" else (n / (n - 1), "n/(n-1)")
+        else:
+            g = self._group_repeats() if self.by_group else min(self.clusters.values())
+            value, formula = g / (g - 1), "G/(G-1)"
+            if kind == "full":
+                value, formula = value * (n - 1) / (n - k), f"{formula} * (n-1)/(n-K)"
+        return value, f"factor {formula} = {value:.6g}" + f" with K = {k:,}" * (kind == "full")
+
+
+def _square_aside(influence: np.ndarray, values: Values) -> Sums:
+    return {"meat": (influence.T / values.get("repeats", 1.0)) @ influence, "total": influence.sum(0)}
+
+
+def without_negative_part(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
+
+
+def covariance(solution: Solution, sandwich: Sandwich | None, dispersion: float) -> Covariance:
+    problem, objective, information = solution.problem, solution.objective, solution.information
+    model, basis, structure = problem.model, objective.basis, objective.structure
+    freedom = observations(problem) - parameter_count(solution) if model.dispersion == "pearson" else None
+    if model.se in ("classical", "opg"):
+        words = f"classical, from the {model.information} information"
+        words, scale = ("outer product of gradients", dispersion**2) if model.se == "opg" else (words, dispersion)
+        return Covariance(information.inverse, scale, words, freedom, {}, not structure.grouped)
+    assert sandwich is not None
+    point, by_cluster = objective.point(solution.optimum.x), bool(sandwich.keys)
+    through_slopes = not structure.grouped or sandwich.whole_groups
+    if through_slopes:
+        meat = basis.project_square(
+            sandwich.square(Scores(structure, by_cluster, sandwich.by_group), point, basis.size)
+        )
+        meat = information.inverse @ meat
+        matrix = meat @ information.inverse
+    else:
+        columns = basis.expand(information.inverse), -information.regression @ information.inverse
+        task = SlopeInfluence(structure, str(model.information), by_cluster)
+        matrix = sandwich.square(task, (*point, *columns), basis.size)
+    (factor, factor_words), notes = sandwich.factor(), []
+    if len(sandwich.keys) > 1:
+        user = basis.covariance_to_user(matrix, 1.0, np.arange(basis.size))
+        if (user.diagonal() < 0).any():
+            matrix = basis.from_user(basis.from_user(without_negative_part(user)).T)
+            notes.append(
+                "The multi-way covariance had a negative variance, so its negative eigenvalues were set to 0. "
+                "That is a sign of too few clusters; consider clustering one way."
+            )
+    names = " and ".join(f"{':'.join(key)} ({sandwich.clusters[key]:,})" for key in sandwich.keys)
+    words = f"clustered by {names}" if names else "robust"
+    if freedom is not None and sandwich.keys:
+        freedom = min(sandwich.clusters.values()) - 1
+    words = f"{words}, {model.information} information, {factor_words}"
+    return Covariance(matrix, factor, words, freedom, dict(sandwich.clusters), through_slopes, tuple(notes))

@@ -1,0 +1,194 @@
+"""The table of effects and the page's curves: each question goes the cheapest way that answers it."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from scalestat.design.basis import user_columns
+from scalestat.inference.at_mean import AtMean
+from scalestat.inference.averages import Averages
+from scalestat.inference.covariance import Covariance, Sandwich
+from scalestat.inference.intervals import Intervals
+from scalestat.inference.questions import Question, Variables, curve_questions, questions
+from scalestat.inference.scenarios import Terms, as_simple_slope, as_switch
+from scalestat.kernels.evaluate import ZERO, differentiate
+from scalestat.kernels.host import HOST
+from scalestat.models.reduction import EMPTIED, SEPARATING
+from scalestat.results import Curve, Effect, Estimate
+from scalestat.solve.estimate import Solution
+from scalestat.spec.schema import Effects
+
+Verdict = tuple[str, Estimate | None]  # a note, and what stands in the place of an effect that is not identified
+
+
+class EffectTable:
+    """Planned from the uncorrected fit, so that the jackknife can `measure` each of its fits."""
+
+    def __init__(
+        self, solution: Solution, variables: Variables, effects: Effects, kept: frozenset[str], report: bool
+    ) -> None:
+        self.problem, self.variables, self.effects = solution.problem, variables, effects
+        problem, model = solution.problem, solution.problem.model
+        self.terms, self.kinds = Terms(variables, solution.objective.basis), effects.kinds or []
+        self.columns = defaultdict(list)
+        for column in user_columns(problem.layout, problem.reference):
+            self.columns[column.term].append(column)
+        self.asked = questions(problem, variables, effects)
+        self.verdicts = {question: self._verdict(question) for question in self.asked}
+        plain = model.link == "identity" and not problem.census.certain
+        plain &= not effects.population or model.se != "classical"
+        self.plain = {one: found for one in self.asked if plain and (found := self._as_coefficients(one))}
+        self.open = [one for one in self.asked if self.verdicts[one][1] is None and one not in self.plain]
+        self.curves = (
+            curve_questions(problem, variables, effects, 25 if model.type == "pooled" else 7) if report else []
+        )
+        self.averages: dict[str, Averages] = {}
+        if self.kinds != ["at_mean"]:
+            subgroups = {words: (name, level) for words, name, level in variables.subgroups(effects)}
+            for words, subgroup in ({"": None} | subgroups).items():
+                wanted = self.open + self.curves * (model.type != "pooled" and subgroup is None)
+                self.averages[words] = Averages(variables, self.terms, wanted, kept, subgroup)
+
+    def _as_coefficients(self, question: Question) -> tuple[int, int] | None:
+        """Under the identity link a simple effect is one coefficient less another, and needs no pass."""
+        if question.kind != "effect":
+            return None
+        none = self.terms.size
+        if (position := as_simple_slope(self.variables, self.terms, question.scenario)) is not None:
+            return position, none
+        after, before = (
+            one and as_switch(self.variables, self.terms, one) for one in (question.scenario, question.baseline)
+        )
+        if not after or not before:
+            return None
+        return none if after.chosen is None else after.chosen, none if before.chosen is None else before.chosen
+
+    def _reasons(self, question: Question) -> tuple[list[str | None], bool]:
+        """Why each column that the question rests on was dropped (None if it was not), and if other levels' were."""
+        name, layout, dropped = question.variable, self.problem.layout, self.problem.dropped_terms
+        if name not in self.variables.terms:
+            return [dropped.get(name)], False
+        levels = {one.settings[-1][2] for one in (question.scenario, question.baseline) if one and one.settings}
+        reasons, others = [], False
+        for term in self.variables.terms[name]:
+            placement = layout.placements[term]
+            axis = placement.term.categories.index(name) if name in placement.term.categories else None
+            for column in self.columns[term]:
+                if axis is None or np.unravel_index(column.cell, placement.shape)[axis] in levels:
+                    reasons.append(dropped.get(column.name))
+                else:
+                    others |= dropped.get(column.name, EMPTIED) not in (EMPTIED, SEPARATING)
+        return reasons, others
+
+    def _verdict(self, question: Question) -> Verdict:
+        name, scenario = question.variable, question.scenario
+        if not name:
+            return "", None
+        if question.level and scenario.settings[-1][2] in self.problem.emptied.get(name, ()):
+            return "not identified: every row of this level was dropped", Estimate(None)
+        reasons, others = self._reasons(question)
+        if reasons and all(reasons):
+            return f"not identified: {reasons[0]}", Estimate(None if SEPARATING in reasons else 0.0)
+        if scenario.slope:
+            values = [self.problem.layout.placements[term].term.value for term in self.variables.terms[name]]
+            if all(value is None or differentiate(value, name) == ZERO for value in values):
+                return "it acts only in steps, which have no slope: use `effects.change`", Estimate(None)
+        if any(reasons):
+            return f"only the part that is identified is counted; the rest is {next(filter(None, reasons))}", None
+        return "other levels of it were dropped and count as 0, which shifts this one" * others, None
+
+    def measure(self, solution: Solution) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.concatenate([[], *(one.values(solution) for one in self.averages.values() if one.questions)])
+
+    def _rows(self, kind: str, words: str, found: dict[Question, Estimate]) -> Iterator[Effect]:
+        for question in self.asked:
+            if (kind == "at_mean" and question.condition) or (question.kind != "effect" and kind != self.kinds[0]):
+                continue
+            note, fixed = self.verdicts[question]
+            value = fixed or found[question]
+            if value.estimate is None and not note:
+                note = "not defined: a term or its derivative is not finite there, or no row is left"
+            label, condition = (
+                kind if question.kind == "effect" else question.kind,
+                f"{question.condition} {words}".strip(),
+            )
+            yield Effect(label, question.variable, question.level, value, note, condition)
+
+    def _coefficient_effects(
+        self, solution: Solution, covariance: Covariance, intervals: Intervals
+    ) -> dict[Question, Estimate]:
+        pairs = np.array(list(self.plain.values()), np.intp).reshape(-1, 2)
+        weights = np.append(1 / self.terms.scales, 0)[pairs] * [1, -1]
+        pairs = np.minimum(pairs, self.terms.size - 1)
+        blocks = covariance.matrix[pairs[:, :, None], pairs[:, None, :]]
+        variances = covariance.scale * np.einsum("qi,qij,qj->q", weights, blocks, weights)
+        return dict(
+            zip(self.plain, intervals.estimates((weights * solution.slopes[pairs]).sum(1), variances), strict=True)
+        )
+
+    def answer(
+        self,
+        solution: Solution,
+        covariance: Covariance,
+        sandwich: Sandwich | None,
+        intervals: Intervals,
+        jackknifed: np.ndarray | None,
+    ) -> tuple[tuple[Effect, ...], tuple[Curve, ...]]:
+        model, plain = solution.problem.model, self._coefficient_effects(solution, covariance, intervals)
+        biased = model.type == "conditional" or model.bias_correction == "analytical"
+        rows: list[Effect] = []
+        curves: tuple[Curve, ...] = ()
+        for words, averages in self.averages.items():
+            found: dict[str, dict[Question, Estimate]] = {"average": {}, "plug_in": {}}
+            if count := len(averages.questions):
+                result = averages.with_errors(solution, covariance, sandwich, biased)
+                corrected = result.values - result.bias
+                if jackknifed is not None:
+                    corrected, jackknifed = jackknifed[:count], jackknifed[count:]
+                for kind, values in (("average", corrected), ("plug_in", result.values)):
+                    found[kind] = dict(
+                        zip(averages.questions, intervals.estimates(values, result.variances), strict=True)
+                    )
+            for kind in (kind for kind in self.kinds if kind != "at_mean"):
+                rows += self._rows(kind, words, found[kind] | plain)
+            if not words and model.type != "pooled":
+                curves = _curves(self.curves, [found["plug_in"][one] for one in self.curves], "averaged over the rows")
+        if model.type == "pooled":
+            typical, curves = self._at_mean(solution, covariance, intervals)
+            rows += self._rows("at_mean", "", typical | plain) if "at_mean" in self.kinds else ()
+        return tuple(rows), curves
+
+    def _at_mean(
+        self, solution: Solution, covariance: Covariance, intervals: Intervals
+    ) -> tuple[dict[Question, Estimate], tuple[Curve, ...]]:
+        wanted = [one for one in self.open if one.kind == "effect" and not one.condition and "at_mean" in self.kinds]
+        if not wanted and not self.curves:
+            return {}, ()
+        typical = AtMean(solution, self.variables, self.terms)
+        answers = [typical.answer(one) for one in wanted] + [typical.predictor(one.scenario) for one in self.curves]
+        values, gradients = (np.array(part) for part in zip(*answers, strict=True))
+        estimates = intervals.estimates(values, covariance.scale * ((gradients @ covariance.matrix) * gradients).sum(1))
+        points = []
+        for point in estimates[len(wanted) :]:  # intervals taken on the link's scale stay within the mean's range
+            ends = np.array([point.estimate, point.conf_low, point.conf_high], float)
+            mean = solution.objective.structure.likelihood.link(HOST, ends).mean
+            low, high = sorted(mean[1:].tolist()) if np.isfinite(mean).all() else (None, None)
+            points.append(
+                replace(Estimate(float(mean[0]) if np.isfinite(mean[0]) else None), conf_low=low, conf_high=high)
+            )
+        return dict(zip(wanted, estimates, strict=False)), _curves(self.curves, points, "others at their means")
+
+
+def _curves(asked: Sequence[Question], values: Sequence[Estimate], method: str) -> tuple[Curve, ...]:
+    curves = []
+    for name, pairs in itertools.groupby(zip(asked, values, strict=True), lambda pair: pair[0].variable):
+        points = [
+            (one.level or one.scenario.settings[0][2], value) for one, value in pairs if value.estimate is not None
+        ]
+        if points:
+            curves.append(Curve(name, *zip(*points, strict=True), method))  # type: ignore[call-arg]
+    return tuple(curves)

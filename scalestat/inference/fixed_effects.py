@@ -1,0 +1,65 @@
+"""The estimated fixed effects as Arrow tables, with the ids as they were read."""
+
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from scalestat.data.arrow import from_numpy, from_strings
+from scalestat.design.columns import MICROSECONDS_A_DAY
+from scalestat.design.groups import first_rows
+from scalestat.design.keys import Ids, ids_of, sort_ids
+from scalestat.kernels.block import Block
+from scalestat.models.sums import Intercepts
+from scalestat.solve.estimate import Solution
+from scalestat.spec.formula import Key
+from scalestat.store import Sums
+
+ESTIMATE = "fixed_effect"
+
+
+def _column(values: np.ndarray, kind: str) -> pa.Array:
+    if kind == "text":
+        return from_strings([value.decode() for value in values.tolist()])
+    if kind == "day":
+        return from_numpy((values // MICROSECONDS_A_DAY).view("datetime64[D]"))
+    return from_numpy(values.view("datetime64[us]") if kind == "date" else values != 0 if kind == "boolean" else values)
+
+
+def _table(key: Key, ids: Ids, estimates: np.ndarray, kinds: Mapping[str, str]) -> pa.Table:
+    columns = [_column(values, kinds[name]) for name, values in zip(key, ids, strict=True)]
+    return pa.Table.from_arrays([*columns, from_numpy(estimates)], [*key, ESTIMATE + "_" * (ESTIMATE in key)])
+
+
+def fixed_effect_tables(solution: Solution) -> dict[str, Callable[[], Iterator[pa.Table]]]:
+    """The first level of each further fixed effect is 0. Added to x′b and the offset, they give the linear predictor."""
+    problem, objective = solution.problem, solution.objective
+    effects, basis, key = problem.effects, objective.basis, problem.effects.key
+    if key is None:
+        return {}
+    kinds, point = dict(problem.layout.recipe.kinds), objective.point(solution.optimum.x)
+    shift, further = -float(basis.centres @ (solution.slopes / basis.scales)), {}
+    counts = [] if problem.census.levels is None else effects.split(problem.census.levels[-1])
+    for other, levels, values, rows in zip(
+        effects.further, effects.levels, effects.split(point.levels), counts, strict=True
+    ):
+        order = sort_ids(levels.ids)
+        order = order[rows[order] > 0]
+        further[other] = [column[order] for column in levels.ids], values[order] - values[order[0]]
+        shift += values[order[0]]
+
+    def of_block(block: Block, found: Sums) -> tuple[Ids, np.ndarray]:
+        first = first_rows(block)
+        return [column[first] for column in ids_of(block.values, key)], found["intercepts"][: len(first)] + shift
+
+    def tables(wanted: Key) -> Iterator[pa.Table]:
+        parts = (
+            [further[wanted]]
+            if wanted != key
+            else problem.blocks.computed(Intercepts(objective.structure), point, of_block).stream()
+        )
+        shown = kinds | {name: "day" for name, timed in problem.survey.timed.items() if not timed}
+        return (_table(wanted, ids, estimates, shown) for ids, estimates in parts if len(estimates))
+
+    keys = problem.layout.recipe.request.formula.fixed_effects
+    return {":".join(wanted): lambda wanted=wanted: tables(wanted) for wanted in keys}  # type: ignore[misc]

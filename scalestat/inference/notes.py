@@ -1,0 +1,77 @@
+"""Notes that keep people out of trouble, each with its remedy."""
+
+from collections.abc import Iterator
+
+from scalestat.inference.covariance import Covariance, observations
+from scalestat.models.families import NegativeBinomial
+from scalestat.solve.cholesky import DenseLevels
+from scalestat.solve.estimate import Solution
+
+SHORT_PANEL = 30  # rows in a group, on average
+FEW_CLUSTERS = 40
+ACCURACY_LIMIT = 1e-5
+
+
+def _panel(solution: Solution) -> Iterator[str]:
+    problem, model = solution.problem, solution.problem.model
+    size = observations(problem) / problem.census.groups
+    short = f"Groups have {size:.1f} rows on average" if size < SHORT_PANEL else ""
+    if short and model.type == "fe" and model.family == "binomial" and model.bias_correction == "none":
+        yield (
+            f"{short}, so these slopes are biased away from 0. Use `bias_correction: analytical`"
+            f"{', or `type: conditional`' * (model.link == 'logit' and not problem.effects.further)}."
+        )
+    if short and model.bias_correction == "jackknife":
+        yield (
+            f"{short}. On panels this short the jackknife overcorrects and its intervals cover too rarely. "
+            "For a binary model with no lagged outcome, prefer `bias_correction: analytical`."
+        )
+    if short and problem.structure.likelihood.family is NegativeBinomial and model.theta is None:
+        yield (
+            f"{short}, so the estimated theta is too large and the errors too small. "
+            "Use `family: poisson` with clustered errors, or give `theta`."
+        )
+    if model.bias_correction == "jackknife" and not model.time:
+        yield f"The jackknife's halves are random (seed {model.solver.seed}). Give `time` if the rows have an order."
+    if model.time and model.bias_correction != "jackknife":
+        yield "`time` changes nothing here: only the jackknife needs the order of a group's rows."
+    if model.ties in ("efron", "breslow"):
+        yield f"{model.ties.title()}'s approximation biases slopes toward 0 where groups have several events. Use `ties: exact`."
+    if not model.cluster and not (model.type == "conditional" and model.se == "robust"):
+        key = ":".join(problem.layout.recipe.request.formula.fixed_effects[0])
+        yield f"These errors take a group's rows as independent. If they are correlated, set `cluster: {key}`."
+    if len(problem.effects.further) > 1 and not isinstance(solution.information.levels, DenseLevels):
+        yield "With three or more large fixed effects, the number of parameters is an upper bound."
+
+
+def _averages(solution: Solution) -> Iterator[str]:
+    problem, model = solution.problem, solution.problem.model
+    singletons = problem.survey.rows - problem.census.rows - problem.census.certain
+    if model.effects and (problem.census.certain or singletons):
+        parts = [f"count {problem.census.certain:,} perfectly predicted rows as 0"] * bool(problem.census.certain)
+        parts += [f"leave out {singletons:,} singletons"] * bool(singletons)
+        yield f"Average effects {' and '.join(parts)}."
+
+
+def fit_notes(solution: Solution, covariance: Covariance, statistics: dict[str, float], rounded: int) -> Iterator[str]:
+    model, information = solution.problem.model, solution.information
+    if model.type != "pooled":
+        yield from _panel(solution)
+    yield from _averages(solution)
+    if covariance.clusters and (fewest := min(covariance.clusters.values())) < FEW_CLUSTERS:
+        yield f"With only {fewest} clusters these errors tend to be too small. Cluster more finely, or check by a bootstrap."
+    if rounded:
+        yield f"The link rounds to exactly 0 or 1 in {rounded:,} rows, which then add nothing to the fit."
+    if model.loss and model.se == "classical":
+        yield "Classical errors hold only if the loss is a true negative log-likelihood. Otherwise use `se: robust`."
+    if statistics.get("inverse_accuracy", 0) > ACCURACY_LIMIT or information.shares.min() < 1e-9:
+        weakest = solution.objective.basis.columns[information.shares.argmin()].name
+        yield (
+            f"{weakest} is nearly collinear with earlier terms, and the inverse is accurate to "
+            f"{statistics['inverse_accuracy']:.0e} only. Centre it before taking powers or products, or drop it."
+        )
+    if "distance_from_optimum" in statistics:
+        yield (
+            f"{model.solver.method} stopped {statistics['distance_from_optimum']:.3g} standard errors from the optimum, "
+            "and the errors hold only there. Set `solver.polish: true` to finish the fit."
+        )

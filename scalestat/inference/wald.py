@@ -1,0 +1,82 @@
+"""Wald tests of terms jointly and of linear restrictions."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from scalestat.design.basis import Column
+from scalestat.design.layout import Layout
+from scalestat.errors import EstimationError, SpecError, suggestion
+from scalestat.inference.intervals import Intervals
+from scalestat.kernels.evaluate import differentiate, evaluate
+from scalestat.kernels.host import HOST
+from scalestat.results import WaldTest
+from scalestat.solve.cholesky import RANK_TOLERANCE, factor_independent, solve_factored
+from scalestat.spec.expression import Call, names_in, parse_expression
+
+Restriction = tuple[dict[str, float], float]  # weights on coefficients, and what their sum should be
+
+
+def restrictions(text: str, layout: Layout, columns: Sequence[Column]) -> list[Restriction]:
+    """A coefficient, a whole term, a column with every term that holds it, or an equation in coefficients."""
+    names = [column.name for column in columns]
+    bare = text.replace("`", "").replace(" ", "")
+    terms = {position: placement.term for position, placement in enumerate(layout.placements)}
+    labels = {position: term.label.replace(" ", "") for position, term in terms.items()}
+    for matches in (
+        lambda column: column.name.replace(" ", "") == bare,
+        lambda column: column.term >= 0 and bare in (f"{w}({labels[column.term]})" for w in ("C", "set")),
+        lambda column: column.term >= 0 and bare == labels[column.term],
+        lambda column: column.term >= 0 and text in terms[column.term].variables,
+    ):
+        if found := [({column.name: 1.0}, 0.0) for column in columns if matches(column)]:
+            return found
+    # Names such as region[north] are not words of the language, so each is swapped for a number in backticks.
+    known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    pattern = rf"(?<![\w.])(?:{known})(?![\w.\[:])"
+    sides = re.split("==?", re.sub(pattern, lambda match: f"`{names.index(match[0])}`", text.replace("`", "")))
+    if len(sides) != 2:
+        raise SpecError(f"The test {text!r} is neither a term nor an equation such as a = b. {suggestion(text, names)}")
+    node = Call("-", tuple(parse_expression(side, f"test {text!r}") for side in sides))
+    used = names_in(node)
+    for name in used:
+        if not name.isdigit():
+            raise SpecError(f"The test {text!r} names {name!r}, which is no coefficient. {suggestion(name, names)}")
+    slopes = [differentiate(node, name) for name in used]
+    with np.errstate(all="ignore"):
+        linear = not any(names_in(slope) for slope in slopes)
+        weights = [float(evaluate(HOST, slope, {})) for slope in slopes] if linear else []
+        target = -float(evaluate(HOST, node, dict.fromkeys(used, 0.0)))
+    if not any(weights) or not np.isfinite([*weights, target]).all():
+        raise SpecError(f"The test {text!r} is not a linear restriction on coefficients. Write it as in 2*a - b = 1.")
+    return [({names[int(name)]: weight for name, weight in zip(used, weights, strict=True)}, target)]
+
+
+def chi_squared(gaps: np.ndarray, variance: np.ndarray) -> float | None:
+    """None if the variance, which is overwritten, is singular: with fewer clusters than restrictions, say."""
+    lower, shares = factor_independent(variance, variance.diagonal().copy())
+    return float(gaps @ solve_factored(lower, gaps)) if (shares > RANK_TOLERANCE).all() else None
+
+
+def wald_test(
+    name: str, wanted: list[Restriction], estimates: dict[str, float], covariance: np.ndarray, intervals: Intervals
+) -> WaldTest:
+    # A dropped term can be left out of a joint test, but not out of an equation.
+    usable = [(weights, target) for weights, target in wanted if weights.keys() <= estimates.keys()]
+    if not usable or any(len(weights) > 1 or target for weights, target in wanted if (weights, target) not in usable):
+        raise EstimationError(
+            f"The test {name!r} needs a term that was dropped. Remove the test, or what displaced it."
+        )
+    matrix = np.array([[weights.get(term, 0.0) for term in estimates] for weights, _ in usable])
+    targets = np.array([target for _, target in usable])
+    independent = factor_independent(matrix @ matrix.T, (matrix**2).sum(1))[1] > RANK_TOLERANCE
+    if not independent.all() and np.linalg.matrix_rank(np.column_stack([matrix, targets])) > independent.sum():
+        raise SpecError(f"The restrictions of the test {name!r} contradict each other. Remove one.")
+    matrix, count = matrix[independent], int(independent.sum())
+    statistic = chi_squared(matrix @ list(estimates.values()) - targets[independent], matrix @ covariance @ matrix.T)
+    if statistic is None:
+        raise EstimationError(f"The test {name!r} has more restrictions than the clusters can judge. Test fewer.")
+    freedom = intervals.degrees_of_freedom
+    p_value = intervals.joint_p_value(statistic, count)
+    return WaldTest(name, statistic if freedom is None else statistic / count, count, freedom, p_value)

@@ -1,0 +1,204 @@
+"""Conditional logit: the exact likelihood, and the approximations of Efron and Breslow.
+
+Given its number of events k, a group's likelihood is free of its intercept. So the intercept may be chosen to make k
+the expected number. The recursion then runs on true probabilities, that of k is never small, and nothing overflows.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scalestat.design.groups import first_rows, keep_rows
+from scalestat.errors import SpecError
+from scalestat.kernels.arrays import Arrays, Rows, lazy
+from scalestat.kernels.block import Block
+from scalestat.models.structure import BlockTask, Fitted
+from scalestat.progress import log
+from scalestat.store import Array, Store, Sums
+
+STATE_CELLS = 4_000_000  # of the recursion's tables, in one block
+BYTES_A_CELL = 48
+SECONDS_A_CELL = 2.5e-8  # for each column that is followed, over all of a fit's passes
+
+
+def arrange_groups(blocks: Store[Block], ties: str, memory: int) -> Store[Block]:
+    """Consumes `blocks`. Says beforehand if the exact likelihood will be slow, and refuses what cannot fit."""
+    blocks = blocks.flat_map(lambda block: _arrange(block, ties)).cache(consume=True)
+
+    def cost(block: Block) -> np.ndarray:
+        length = block.counts.get("slot", 0)
+        cells = block.counts["group"] * length * block.counts.get("states", 0)
+        return np.array([cells * (min(length, block.width) + 6.0), cells * BYTES_A_CELL > max(memory, 1e9)])
+
+    work, too_large = blocks.reduce(cost) if ties == "exact" else (0, 0)
+    advice = "With groups this large `type: fe` has next to no bias, and is fast."
+    if too_large:
+        raise SpecError(f"Some groups are too large for the exact likelihood within `memory`. {advice}")
+    if (minutes := work * SECONDS_A_CELL / 60) > 2:
+        log.warning(f"The exact conditional likelihood will take about {minutes:,.0f} minutes of one core. {advice}")
+    return blocks
+
+
+def _arrange(block: Block, ties: str) -> Iterator[Block]:
+    """Add what the likelihood needs. For the exact one, split into blocks whose groups are alike in size."""
+    if not block.size:
+        yield block
+        return
+    group, y, first = block.values["group"], block.values["y"], first_rows(block)
+    sizes, events = np.bincount(group), np.bincount(group, y)
+    if ties != "exact":
+        before = np.cumsum(y, dtype=np.float64) - y
+        removed = y * (before - before[first][group]) / events[group] * (ties == "efron")
+        yield replace(block, values={**block.values, "removed": removed})
+        return
+    # The likelihood is symmetric in events and non-events, and the work grows with the count that is followed.
+    flipped = 2 * events > sizes
+    followed = np.where(flipped, sizes - events, events)
+    extra = {"flipped": flipped[group].astype(np.int8), "slot": (np.arange(block.size) - first[group]).astype(np.int32)}
+    aside, block = block.aside, replace(block, values=block.values | extra, aside=None)
+    steps = np.maximum(2 ** np.ceil(np.log2(sizes)) / 4, 4)
+    lengths = (np.ceil(sizes / steps) * steps).astype(np.int64)
+    for length in np.unique(lengths).tolist():
+        members = np.flatnonzero(lengths == length)
+        states = int(min(2 ** np.ceil(np.log2(followed[members].max())), length // 2)) + 1
+        for part in np.array_split(members, min(len(members), -(-len(members) * length * states // STATE_CELLS))):
+            alike = keep_rows(block, np.isin(np.arange(len(sizes)), part)[group])
+            yield replace(alike, counts=alike.counts | {"slot": length, "states": states}, aside=aside)
+            aside = None
+
+
+class Exact:
+    """Tables are laid out as position in the group, then group, then the count of events so far."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, self.xp, rows = fitted, fitted.xp, fitted.rows
+        self.length, self.groups, self.states = rows.count("slot"), rows.count("group"), rows.count("states")
+        self.cell = rows.codes("slot") * self.groups + rows.codes("group")
+        self.flipped, at = rows["flipped"], fitted.family.at
+        self.real = self.xp.real(rows.weigh(self.xp.zeros_like(at.mean) + 1) > 0)
+        self.chance = self._table(self.xp.where(self.flipped == 1, at.rise, at.mean))[:, :, None]
+        self.counts = self.xp.real(np.arange(self.states))
+
+    def _table(self, values: Array) -> Array:
+        real = self.real if len(values.shape) == 1 else self.real[:, None]
+        cells = self.xp.segment_sum(values * real, self.cell, self.length * self.groups)
+        return self.xp.reshape(cells, (self.length, self.groups, *values.shape[1:]))
+
+    def _shifted(self, table: Array, up: bool) -> Array:
+        blank = self.xp.zeros_like(table[:, :1])
+        return self.xp.concatenate([blank, table[:, :-1]] if up else [table[:, 1:], blank], 1)
+
+    @lazy
+    def _sweeps(self) -> tuple[Array, Array, Array]:
+        """P(j events before a row), P(the row is an event and the rest complete k | j before), and P(k)."""
+        xp = self.xp
+        events = self.fitted.by_group(xp.abs(self.fitted.rows["y"] - self.flipped) * self.real)[:, None]
+
+        def sweep(up: bool, count: Array) -> Array:
+            def step(state: Array, chance: Array) -> tuple[Array, Array]:
+                return state + chance * (self._shifted(state, up) - state), state
+
+            return xp.scan(step, xp.real(self.counts == count), (self.chance,), reverse=not up)
+
+        before, after = sweep(True, 0 * events), sweep(False, events)
+        completed = self.chance * xp.concatenate([after[:, :, 1:], xp.zeros_like(after[:, :, :1])], 2)
+        total = (1 - self.chance[0, :, 0]) * after[0, :, 0] + completed[0, :, 0]
+        return before, completed / total[:, None], total
+
+    @lazy
+    def _inclusion(self) -> Array:
+        before, completed, _ = self._sweeps
+        return self.xp.sum(before * completed, 2)
+
+    @lazy
+    def loss(self) -> Array:
+        share = self.xp.divide(self.xp.log(self._sweeps[2]), self.fitted.by_group(self.real))
+        return self.fitted.family.loss + self.fitted.spread(share)
+
+    @lazy
+    def expected(self) -> Array:
+        """Each row's chance of being an event, given their number."""
+        return self.xp.abs(self.xp.take(self.xp.reshape(self._inclusion, (-1,)), self.cell) - self.flipped)
+
+    def information(self) -> Sums:
+        """The covariance of Σ y x, from one forward sweep of the expected sum over the events so far."""
+        xp, rows, (before, completed, _) = self.xp, self.fitted.rows, self._sweeps
+        x = self.fitted.within(rows.expanded(), self.real)
+        x = self._table(x * xp.sqrt(rows.weigh(self.real))[:, None])
+        # In a short group it is cheaper to follow each row's own indicator, and to multiply by x afterwards.
+        short = self.length < rows.width
+        followed = xp.real(np.eye(self.length))[:, None, :] if short else x
+
+        def step(state: Array, chance: Array, reached: Array, rest: Array, value: Array) -> tuple[Array, Array]:
+            taken = self._shifted(state + reached[:, :, None] * value[:, None, :], up=True)
+            return state + chance[:, :, None] * (taken - state), (rest[:, None, :] @ state)[:, 0]
+
+        start = xp.zeros_like(before[0][:, :, None] * followed[0][:, None, :])
+        earlier = xp.scan(step, start, (self.chance, before, completed, followed))
+        x, earlier = xp.transpose(x, (1, 0, 2)), xp.transpose(earlier, (1, 0, 2))
+        inclusion = xp.transpose(self._inclusion, (1, 0))[:, :, None]
+        # Half of the covariance, such that it and its transpose add up to the whole.
+        if short:
+            own = xp.real(np.eye(self.length)) - xp.transpose(inclusion, (0, 2, 1))
+            half = (earlier + inclusion * own / 2) @ x
+        else:
+            half = earlier + inclusion * (x - xp.sum(inclusion * x, 1)[:, None, :]) / 2
+        half = xp.transpose(xp.reshape(x, (-1, rows.width)), (1, 0)) @ xp.reshape(half, (-1, rows.width))
+        return {"gram": half + xp.transpose(half, (1, 0))}
+
+
+class Approximate:
+    """Each event faces its whole group, less the share `removed` of the group's events (0 for Breslow)."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, xp, rows = fitted, fitted.xp, fitted.rows
+        y, removed = rows["y"], rows["removed"]
+        real = xp.real(rows.weigh(xp.zeros_like(y) + 1) > 0)
+        eta = fitted.partial - fitted.spread(xp.segment_max(fitted.partial, rows.codes("group"), rows.count("group")))
+        self.risk = xp.exp(eta) * real
+        facing = self._all(self.risk) - removed * self._all(self.risk * y)
+        self.inverse = y * real / facing
+        self.loss = y * (xp.log(facing) - eta)
+        self.expected = self.risk * (self._all(self.inverse) - y * self._all(self.inverse * removed))
+
+    def _all(self, values: Array) -> Array:
+        return self.fitted.spread(self.fitted.by_group(values))
+
+    def information(self) -> Sums:
+        fitted, rows = self.fitted, self.fitted.rows
+        x = fitted.within(rows.expanded(), self.risk)  # now Σ risk · x is 0 in each group
+        events = fitted.by_group(x * (self.risk * rows["y"])[:, None])
+        between = fitted.xp.outer_sum(events, fitted.by_group(rows.weigh((self.inverse * rows["removed"]) ** 2)))
+        return {"gram": fitted.xp.outer_sum(x, rows.weigh(self.expected)), "between": between}
+
+
+def conditional(fitted: Fitted) -> Exact | Approximate:
+    return Exact(fitted) if fitted.structure.ties == "exact" else Approximate(fitted)
+
+
+def scores(fitted: Fitted) -> Array:
+    """Each row's weighted score by its linear predictor, in whichever likelihood the slopes come from."""
+    if fitted.structure.ties is None:
+        return fitted.score
+    return fitted.rows.weigh(fitted.rows["y"] - conditional(fitted).expected)
+
+
+@dataclass(frozen=True)
+class ConditionalDerivatives(BlockTask):
+    curvature: str | None
+
+    def __call__(self, xp: Arrays, rows: Rows, *point: Array) -> Sums:
+        if not rows.count("group"):
+            return {}
+        fitted = Fitted(xp, rows, self.structure, point)
+        model = conditional(fitted)
+        loss, score = rows.weigh(model.loss), rows.weigh(rows["y"] - model.expected)
+        sums = {"loss": xp.sum(loss), "size": xp.sum(xp.abs(loss)), "score": rows.transposed_times(score)}
+        if self.curvature is None:
+            return sums
+        sums |= {"squares": xp.sum(score * score * fitted.repeat_share), "expected": fitted.total(rows["y"])}
+        if self.curvature != "opg":
+            return sums | model.information()
+        totals = rows.segment_rows(score * xp.sqrt(fitted.repeat_share), "group")
+        return sums | {"gram": xp.outer_sum(totals, xp.zeros_like(fitted.by_group(score)) + 1)}

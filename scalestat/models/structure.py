@@ -1,0 +1,163 @@
+"""The linear predictor of a block, with each group's intercept solved inside it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from scalestat.kernels.arrays import Arrays, Rows, lazy
+from scalestat.models.families import Family, Likelihood, Poisson
+from scalestat.models.links import Log, Own
+from scalestat.store import Array
+
+MAX_GROUP_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What is fixed about a model while it is solved. Every task holds one."""
+
+    likelihood: Likelihood
+    anchor: float  # a linear predictor that is surely allowed: the null model's
+    grouped: bool = False
+    sizes: tuple[int, ...] = ()  # the levels of each further fixed effect
+    ties: str | None = None  # set for conditional logit
+    exact: bool = False
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        return tuple(f"level:{position}" for position in range(len(self.sizes)))
+
+
+@dataclass(frozen=True)
+class BlockTask:
+    """A task whose first three parameters are a `Point`."""
+
+    structure: Structure
+
+    @property
+    def exact(self) -> bool:
+        return self.structure.exact
+
+
+class Point(NamedTuple):
+    slopes: Array  # on the stored columns
+    levels: Array  # of the further fixed effects, stacked
+    theta: Array
+
+
+class Fitted:
+    """One block at a point. Group intercepts are a function of the point, so a pass keeps no state."""
+
+    def __init__(self, xp: Arrays, rows: Rows, structure: Structure, point: tuple[Any, ...]) -> None:
+        self.xp, self.rows, self.structure, self.point = xp, rows, structure, Point(*point[:3])
+
+    def linear(self, slopes: Array, levels: Array) -> Array:
+        values = self.rows.times(slopes)
+        for name in self.structure.levels:
+            values = values + self.xp.take(levels, self.rows.codes(name))
+        return values
+
+    @lazy
+    def partial(self) -> Array:
+        """The linear predictor without the group's intercept."""
+        eta, offset = self.linear(self.point.slopes, self.point.levels), self.rows.get("offset")
+        return eta if offset is None else eta + offset
+
+    @lazy
+    def intercepts(self) -> Array:
+        return _solve_groups(self)
+
+    @lazy
+    def eta(self) -> Array:
+        return self.partial + self.spread(self.intercepts) if self.structure.grouped else self.partial
+
+    def at(self, eta: Array) -> Family:
+        return self.structure.likelihood(self.xp, self.rows["y"], eta, self.point.theta)
+
+    @lazy
+    def family(self) -> Family:
+        return self.at(self.eta)
+
+    @lazy
+    def score(self) -> Array:
+        return self.rows.weigh(self.family.score)
+
+    @lazy
+    def repeat_share(self) -> Array:
+        """A square of weighted values counts a frequency weight twice; this takes it out once."""
+        repeats = self.rows.get("repeats")
+        return self.xp.zeros_like(self.rows["y"]) + 1 if repeats is None else 1 / repeats
+
+    def curvature(self, kind: str) -> Array:
+        if kind == "opg":
+            return self.score * self.score * self.repeat_share
+        return self.rows.weigh(self.family.observed if kind == "observed" else self.family.expected)
+
+    def total(self, values: Array) -> Array:
+        return self.xp.sum(self.rows.weigh(values), 0)
+
+    def by_group(self, values: Array) -> Array:
+        return self.xp.segment_sum(values, self.rows.codes("group"), self.rows.count("group"))
+
+    def by_level(self, values: Array) -> Array:
+        size = sum(self.structure.sizes)
+        first, *others = (self.xp.segment_sum(values, self.rows.codes(name), size) for name in self.structure.levels)
+        return sum(others, first)
+
+    def spread(self, by_group: Array) -> Array:
+        return self.xp.take(by_group, self.rows.codes("group"))
+
+    def within(self, matrix: Array, weights: Array) -> Array:
+        """Each column less its weighted mean in the row's group."""
+        if not self.structure.grouped:
+            return matrix
+        share = weights * self.spread(self.xp.divide(1.0, self.by_group(weights)))
+        return matrix - self.spread(self.by_group(matrix * share[:, None]))
+
+
+def _start_groups(fitted: Fitted, weight: Array) -> tuple[Array, Array]:
+    """A first intercept for each group, and its mean linear predictor there. Exact for linear and Poisson models."""
+    xp, rows, link = fitted.xp, fitted.rows, fitted.structure.likelihood.link
+    centre = xp.divide(fitted.by_group(rows.weigh(fitted.partial)), weight)
+    start = fitted.structure.anchor - centre
+    if link.kind is not Own:
+        outcome = xp.divide(fitted.by_group(rows.weigh(rows["y"])), weight)
+        shift = centre
+        if link.kind is Log:
+            top = xp.segment_max(fitted.partial, rows.codes("group"), rows.count("group"))
+            shift = top + xp.log(fitted.by_group(rows.weigh(xp.exp(fitted.partial - fitted.spread(top)))) / weight)
+        better = link.kind.predictor(xp, outcome, link) - shift
+        start = xp.where(xp.isfinite(better), better, start)
+    return start, start + centre
+
+
+def _solve_groups(fitted: Fitted) -> Array:
+    """Newton's method on all groups at once, each kept inside the bracket that its scores have shown."""
+    xp, rows, likelihood = fitted.xp, fitted.rows, fitted.structure.likelihood
+    start, level = _start_groups(fitted, fitted.by_group(rows.weigh(xp.zeros_like(fitted.partial) + 1)))
+    kind, anchor = likelihood.link.kind, fitted.structure.anchor
+    if likelihood.linear or (likelihood.family is Poisson and kind is Log):
+        return start
+    unit = 1.0 if kind.range[0] == 0 else xp.abs(level) + (1.0 if kind is Own else abs(anchor) + 1e-300)
+
+    def step(state: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        intercept, low, high, reach = state
+        eta = fitted.partial + fitted.spread(intercept)
+        family = fitted.at(eta)
+        score, curvature = fitted.by_group(rows.weigh(family.score)), fitted.by_group(rows.weigh(family.observed))
+        if not likelihood.canonical:
+            curvature = xp.where(curvature > 0, curvature, fitted.by_group(rows.weigh(family.expected)))
+        move = score / xp.maximum(curvature, 1e-300)
+        if kind.range != (0, 1):
+            # Rows outside the link's domain pull their group toward the anchor, which is inside.
+            outside = rows.weigh(xp.real(~xp.isfinite(family.score)))
+            pull = xp.divide(fitted.by_group(outside * (anchor - eta)), fitted.by_group(outside))
+            move = xp.where(xp.isfinite(score), move, pull)
+        low, high = xp.where(move > 0, intercept, low), xp.where(move < 0, intercept, high)
+        unsettled = xp.abs(move) > 1e-7 * unit
+        moved = intercept + xp.minimum(xp.maximum(move, -reach), reach)
+        moved = xp.where(unsettled & ((moved <= low) | (moved >= high)), (low + high) / 2, moved)
+        return (moved, low, high, xp.where(xp.abs(move) > reach, 2 * reach, reach)), xp.all(~unsettled)
+
+    zero = xp.zeros_like(start)
+    return xp.iterate(step, (start, zero - math.inf, zero + math.inf, zero + 3 * unit), MAX_GROUP_STEPS)[0]

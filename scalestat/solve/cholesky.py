@@ -1,0 +1,92 @@
+"""Cholesky factors, in place, of matrices that may be singular or not positive definite.
+
+A C-ordered lower triangle is LAPACK's upper one, so the transposed view goes to LAPACK with no copy.
+"""
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from scalestat.kernels.loops import mirror_upper
+
+# A column is collinear if earlier ones leave less than this share of its variation. Rounding in the sums stays
+# below 1e-13 at any row count, and past 1e-11 too few digits would be left for the errors.
+RANK_TOLERANCE = 1e-11
+PANEL = 384
+
+
+def factor_independent(matrix: np.ndarray, norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factor the columns in order, passing over each that the earlier ones explain.
+
+    Returns the factor of the kept columns, in `matrix`'s memory, and every column's unexplained share of `norms`.
+    """
+    size, shares = len(matrix), np.zeros(len(matrix))
+    for start in range(0, size, PANEL):
+        stop = min(start + PANEL, size)
+        panel, square = matrix[start:, start:stop], matrix[start:stop, start:stop]
+        panel -= matrix[start:, :start] @ matrix[start:stop, :start].T
+        for j in range(stop - start):
+            column = square[j:, j] - square[j:, :j] @ square[j, :j]
+            shares[start + j] = column[0] / norms[start + j] if norms[start + j] > 0 else 0
+            square[j:, j] = column / np.sqrt(column[0]) if shares[start + j] > RANK_TOLERANCE else 0
+        skipped = ~(shares[start:stop] > RANK_TOLERANCE)
+        if stop < size:
+            lower = np.tril(square) + np.diag(skipped)
+            below = panel[stop - start :]
+            below[:] = solve_triangular(lower, below.T, lower=True, check_finite=False).T * ~skipped
+    kept = np.flatnonzero(shares > RANK_TOLERANCE)
+    if len(kept) == size:
+        return matrix, shares
+    packed = matrix.reshape(-1)[: len(kept) ** 2].reshape(len(kept), len(kept))
+    for row, source in zip(packed, kept, strict=True):
+        row[:] = matrix[source].take(kept)
+    return packed, shares
+
+
+def factor_definite(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The factor, and whether the matrix was positive definite. If it was not, the factor is of a nearby one that is."""
+    diagonal = matrix.diagonal().copy()
+    if not len(matrix) or not lapack.dpotrf(matrix.T, lower=0, clean=0, overwrite_a=1)[1]:
+        return matrix, True
+    np.fill_diagonal(mirror_upper(matrix), diagonal)
+    scale = np.sqrt(np.where(diagonal == 0, 1, np.abs(diagonal)))
+    return modified_cholesky(matrix / scale / scale[:, None]) * scale[:, None], False
+
+
+def modified_cholesky(matrix: np.ndarray) -> np.ndarray:
+    """L with L L′ = matrix + E, where E is diagonal and just large enough to keep L bounded (Gill, Murray and Wright)."""
+    size, tiny = len(matrix), np.finfo(float).eps
+    on, off = np.abs(matrix.diagonal()).max(), np.abs(matrix - np.diag(matrix.diagonal())).max()
+    bound, floor = max(on, off / max(1, np.sqrt(size * size - 1)), tiny), tiny * max(on + off, 1)
+    lower = np.zeros_like(matrix)
+    for j in range(size):
+        column = matrix[j:, j] - lower[j:, :j] @ lower[j, :j]
+        column[0] = max(abs(column[0]), np.abs(column[1:]).max(initial=0) ** 2 / bound, floor)
+        lower[j:, j] = column / np.sqrt(column[0])
+    return lower
+
+
+def solve_factored(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return lapack.dpotrs(lower.T, right, lower=0)[0] if right.size else right
+
+
+def invert_factored(lower: np.ndarray) -> np.ndarray:
+    """The inverse, in the factor's memory."""
+    if lower.size:
+        mirror_upper(lapack.dpotri(lower.T, lower=0, overwrite_c=1)[0])
+    return lower
+
+
+class DenseLevels:
+    """Solves for the levels of small further fixed effects, leaving the redundant ones at 0."""
+
+    def __init__(self, matrix: np.ndarray, weights: np.ndarray) -> None:
+        self.scale = 1 / np.sqrt(np.where(weights > 0, weights, np.inf))
+        scaled = matrix * self.scale * self.scale[:, None]
+        factor, order, self.rank, _ = lapack.dpstrf(scaled, tol=RANK_TOLERANCE, lower=1)
+        self.rank *= bool(scaled.diagonal().max() > RANK_TOLERANCE)  # LAPACK always accepts the first pivot
+        self.free, self.lower = order[: self.rank] - 1, np.ascontiguousarray(factor[: self.rank, : self.rank])
+
+    def solve(self, right: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
+        solution = np.zeros_like(right)
+        solution[self.free] = solve_factored(self.lower, (right * self.scale[:, None])[self.free])
+        return solution * self.scale[:, None]

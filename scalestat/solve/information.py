@@ -1,0 +1,72 @@
+"""The information about the slopes and the further fixed effects, factored with the latter eliminated."""
+
+from typing import Protocol
+
+import numpy as np
+
+from scalestat.solve.cholesky import (
+    RANK_TOLERANCE,
+    factor_definite,
+    factor_independent,
+    invert_factored,
+    solve_factored,
+)
+
+CHECKED_COLUMNS = 128
+
+
+class Levels(Protocol):
+    def solve(self, right: np.ndarray, scale: np.ndarray | None = None, /) -> np.ndarray: ...
+
+
+class Information:
+    """Vectors hold the slopes, then the further levels.
+
+    `matrix` is the slopes' information after all fixed effects are taken out, and is overwritten. `norms` is its
+    diagonal before, and `regression` holds the slopes' columns regressed on the further levels.
+    """
+
+    def __init__(
+        self, matrix: np.ndarray, norms: np.ndarray, levels: Levels | None, regression: np.ndarray, rank: bool = False
+    ) -> None:
+        diagonal = matrix.diagonal().copy()
+        checked = np.unique(np.linspace(0, len(matrix) - 1, min(len(matrix), CHECKED_COLUMNS)).astype(np.intp))
+        rows, first = matrix[checked], matrix[:1].copy()
+        self.absorbed = diagonal <= RANK_TOLERANCE * norms
+        self.kept, self.definite = np.ones(len(matrix), bool), True
+        if rank:
+            self._lower, shares = factor_independent(matrix, norms)
+            self.kept = shares > RANK_TOLERANCE
+        else:
+            self._lower, self.definite = factor_definite(matrix)
+        self.size, self.levels, self.regression = len(self._lower), levels, regression[:, self.kept]
+        self.diagonal, self.first_row = diagonal[self.kept], first[:, self.kept].ravel()
+        self.shares = self._lower.diagonal() ** 2 / np.abs(norms[self.kept])  # of each column, left by earlier ones
+        self._checked = (np.cumsum(self.kept) - 1)[checked[self.kept[checked]]], rows[self.kept[checked]][:, self.kept]
+        self._inverted = False
+
+    @property
+    def inverse(self) -> np.ndarray:
+        """The slopes' block of the inverse. It takes the factor's place."""
+        if not self._inverted:
+            self._lower, self._inverted = invert_factored(self._lower), True
+        return self._lower
+
+    def solve(self, right: np.ndarray, scale: float | None = None) -> np.ndarray:
+        """`scale` is a squared size, in the energy norm, next to which rounding in `right` is negligible."""
+        slopes, levels = right[: self.size], right[self.size :]
+        slopes = slopes - self.regression.T @ levels
+        slopes = self._lower @ slopes if self._inverted else solve_factored(self._lower, slopes)
+        if self.levels is not None:
+            columns = levels.reshape(len(levels), -1)
+            alone = self.levels.solve(columns, None if scale is None else np.full(columns.shape[1], scale))
+            levels = alone.reshape(levels.shape) - self.regression @ slopes
+        return np.concatenate([slopes, levels])
+
+    def accuracy(self) -> float:
+        """max |A A⁻¹ - I| over a sample of rows, with A scaled to a unit diagonal."""
+        positions, rows = self._checked
+        product = rows @ self.inverse
+        product[np.arange(len(positions)), positions] -= 1
+        scale = np.sqrt(np.abs(self.diagonal))
+        return float(np.abs(product * scale / scale[positions, None]).max(initial=0))

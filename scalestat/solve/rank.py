@@ -1,0 +1,80 @@
+"""Which columns can be estimated, decided on the weighted least-squares matrix of the scaled columns."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scalestat.design.basis import Basis
+from scalestat.errors import EstimationError
+from scalestat.models.families import Gaussian, Likelihood
+from scalestat.models.links import Identity, Link
+from scalestat.models.problem import Problem
+from scalestat.models.screening import item_columns, list_other_drops, screen_by_correlation
+from scalestat.solve.cholesky import DenseLevels
+from scalestat.solve.objective import Evaluation, Objective
+from scalestat.store import Sums
+
+LINEAR = Likelihood(Gaussian, Link(Identity))
+
+
+@dataclass(frozen=True)
+class Ranked:
+    problem: Problem
+    objective: Objective  # least squares on the kept columns
+    origin: np.ndarray
+    evaluation: Evaluation  # at the origin
+    level_rank: int  # the further levels that are not redundant
+
+
+def least_squares(problem: Problem) -> tuple[Objective, np.ndarray]:
+    """The linear model on the same rows, and its origin: the outcome's mean, so that no square is needlessly large."""
+    structure = replace(problem.structure, likelihood=LINEAR, ties=None, exact=True)
+    objective = Objective(problem.blocks, Basis(problem.layout, problem.columns), structure, problem.memory)
+    origin, census = np.zeros(objective.size), problem.census
+    origin[: objective.basis.size][objective.basis.constant] = (census.outcome - census.offset) / census.weight
+    return objective, origin
+
+
+def screen_correlated(problem: Problem) -> tuple[Problem, Sums | None]:
+    """Also returns the sums that it took, which serve `decide_rank` as long as no row is dropped."""
+    screen = problem.model.screen
+    if screen is None or screen.max_correlation is None:
+        return problem, None
+    objective, origin = least_squares(problem)
+    sums = objective.sums(origin, "expected")
+    return screen_by_correlation(problem, sums["gram"], screen.max_correlation), sums
+
+
+def _level_rank(problem: Problem, objective: Objective, evaluation: Evaluation) -> int:
+    assert evaluation.information is not None
+    levels, counts = evaluation.information.levels, problem.census.levels
+    if levels is None or counts is None:
+        return 0
+    if isinstance(levels, DenseLevels):
+        return int(levels.rank)
+    from scalestat.solve.levels import count_components
+
+    # Exact for one further fixed effect. With more, what they share among themselves is still counted.
+    return int(np.count_nonzero(counts[-1])) - sum(count_components(objective.links[0], problem.structure.sizes))
+
+
+def decide_rank(problem: Problem, sums: Sums | None = None, cause: str = "") -> Ranked:
+    """`cause` replaces the reason for a drop, when rows have just been dropped for that cause."""
+    objective, origin = least_squares(problem)
+    sums, basis = sums or objective.sums(origin, "expected"), objective.basis
+    evaluation = objective.assemble(origin, sums, "expected", rank=True)
+    if (information := evaluation.information) is None:
+        raise EstimationError("The sums of squares overflow. Rescale the outcome and the weights.")
+    gram = sums["gram"]
+    squares, totals = basis.project_diagonal(gram), basis.project(gram[0])
+    constant = squares - totals**2 / gram[0, 0] <= 1e-11 * squares
+    dropped = dict(problem.dropped_terms)
+    for position in np.flatnonzero(~information.kept):
+        absorbed = problem.structure.grouped and information.absorbed[position]
+        reason = "absorbed by the fixed effects" if absorbed else "collinear with earlier terms"
+        dropped[basis.columns[position].name] = cause or ("constant" if constant[position] else reason)
+    basis, items = basis.keep(information.kept), item_columns(problem)
+    problem = list_other_drops(replace(problem, columns=basis.columns, dropped_terms=dropped), items, gram)
+    origin = np.delete(origin, np.flatnonzero(~information.kept))
+    level_rank = _level_rank(problem, objective, evaluation)
+    return Ranked(problem, replace(objective, basis=basis), origin, evaluation, level_rank)
