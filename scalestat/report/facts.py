@@ -4,7 +4,7 @@ from typing import Any
 
 from scalestat.report.record import RunRecord
 from scalestat.report.tables import distribution
-from scalestat.report.text import amount, counted, exists, p_value, printable
+from scalestat.report.text import amount, counted, exists, p_value, printable, statistic
 from scalestat.results import ModelResult
 
 Facts = list[tuple[str, str]]
@@ -75,7 +75,6 @@ def model_facts(model: ModelResult) -> Facts:
             "Rows": rows + (f", standing for {amount(observations)}" if observations != model.rows_used else ""),
             "Groups": ", ".join(f"{key} ({count:,})" for key, count in model.groups.items()),
             "Errors": model.errors + tests,
-            "Clusters": ", ".join(f"{key} ({count:,})" for key, count in model.clusters.items()),
             "Solver": solver,
         }
     )
@@ -85,20 +84,23 @@ def fit_statistics(model: ModelResult) -> Facts:
     values = {key: value for key, value in model.statistics.items() if exists(value)}
     if model.spec.dispersion == 1:
         values.pop("dispersion", None)
+    if not model.term_counts:  # of interest with thousands of items; elsewhere a note says when it is large
+        values.pop("inverse_accuracy", None)
     return [(label, amount(values[key])) for key, label in _STATISTICS.items() if key in values]
 
 
-def overall_tests(model: ModelResult) -> Facts:
-    tests = []
-    for key, label in (("lr", "Likelihood-ratio test"), ("wald", "Wald test of all slopes")):
-        value, df, p = (model.statistics.get(f"{key}_{part}") for part in ("statistic", "df", "p_value"))
-        if value is not None and exists(value) and exists(p):
-            name = distribution(df or 0, model.degrees_of_freedom if key == "wald" else None)
-            shown = p_value(p)
-            tests.append(
-                (label, f"{name} = {amount(value)}, p {shown.replace('<', '< ') if '<' in shown else '= ' + shown}")
-            )
-    return tests
+def overall_test(model: ModelResult) -> Facts:
+    """The test that all slopes are 0. A likelihood ratio would ignore what robust errors allow for."""
+    robust = model.spec.se in ("robust", "cluster")
+    key, label = ("wald", "Wald test of all slopes") if robust else ("lr", "Likelihood-ratio test")
+    value, df, p = (model.statistics.get(f"{key}_{part}") for part in ("statistic", "df", "p_value"))
+    if value is None or not df or not exists(value) or not exists(p):
+        return []
+    # The statistic is kept as a chi-squared. Where tests are t, its p-value is that of the F.
+    denominator = model.degrees_of_freedom if robust else None
+    shown = statistic(value if denominator is None else value / df)
+    chance = p_value(p).replace("<", "< ") if "<" in p_value(p) else f"= {p_value(p)}"
+    return [(label, f"{distribution(df, denominator)} = {shown}, p {chance}")]
 
 
 def dropped(model: ModelResult, most: int | None) -> Facts:

@@ -10,7 +10,7 @@ from scalestat.results import Curve, Estimate, ModelResult
 
 MOST_PANELS = 18  # of effects, and of curves: each costs some hundredths of a second
 MOST_INTERVALS = 40
-_DIFFERENT_UNITS = "Each effect is per unit of its own variable."
+_DIFFERENT_UNITS = "Each is per unit of its own variable."
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,15 @@ def _shown(shown: int, total: int, which: str) -> str:
 
 def _main_effects(model: ModelResult) -> tuple[str, dict[str, Estimate]]:
     kinds = effect_columns([model])
+    if not kinds:
+        return "Coefficients", {term: value for term, value in model.coefficients.items() if term != "(Intercept)"}
     kind = "average" if "average" in kinds else next(iter(kinds))
     return kind, {label: value for label, value in kinds[kind][model.name].items() if value.std_error is not None}
 
 
 def effect_figures(models: Sequence[ModelResult], colours: Colours) -> list[Figure]:
     groups: dict[tuple[str, str], dict[str, dict[str, Estimate]]] = {}
-    for outcome, members in _by_outcome([model for model in models if model.effects]).items():
+    for outcome, members in _by_outcome(models).items():
         for model in members:
             kind, values = _main_effects(model)
             if values:
@@ -91,8 +93,11 @@ def curve_figures(models: Sequence[ModelResult], colours: Colours) -> list[Figur
                 key = (curve.variable, isinstance(curve.points[0], str))
                 variables.setdefault(key, []).append((curve, colours[model.name]))
         chosen = list(variables.values())[: _share(len(groups))]
-        methods = "; ".join(dict.fromkeys(curve.method for curves in chosen for curve, _ in curves))
-        caption = f"{methods[:1].upper()}{methods[1:].rstrip('.')}.{_shown(len(chosen), len(variables), 'first')}"
+        methods: dict[str, list[str]] = {}
+        for model in members:
+            methods.setdefault(model.curves[0].method, []).append(model.name)
+        said = [method + (f" ({', '.join(names)})" if len(methods) > 1 else "") for method, names in methods.items()]
+        caption = f"Predictions, {'; '.join(said)}.{_shown(len(chosen), len(variables), 'first')}"
         span = plots.response_span([curve for curves in chosen for curve, _ in curves])
         panels = [("", plots.response(curves, outcome, span)) for curves in chosen]
         names = [model.name for model in members]
@@ -102,7 +107,7 @@ def curve_figures(models: Sequence[ModelResult], colours: Colours) -> list[Figur
 
 def diagnostic_figures(models: Sequence[ModelResult], colours: Colours) -> list[Figure]:
     binary = {m.name: m.classification.calibration for m in models if m.classification and m.classification.calibration}
-    solved = {model.name: [step.decrement for step in model.history] for model in models if model.history}
+    solved = {model.name: [step.decrement for step in model.history] for model in models if model.history[1:]}
     panels, captions = [], []
     if binary:
         panels.append(("Calibration", plots.calibration([(bins, colours[name]) for name, bins in binary.items()])))

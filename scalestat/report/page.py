@@ -30,7 +30,7 @@ def _model(model: ModelResult) -> dict[str, Any]:
         "facts": facts.model_facts(model),
         "estimates": list(zip(shown, folded, strict=True)),
         "statistics": facts.fit_statistics(model),
-        "overall": facts.overall_tests(model),
+        "overall": facts.overall_test(model),
         "diagnostics": tables.diagnostic_tables(model),
         "dropped": dropped,
         "all_dropped": all_dropped if all_dropped != dropped else [],

@@ -127,10 +127,13 @@ def _panel(across: str, up: str) -> Any:
 
 
 def response_span(curves: Sequence[Curve]) -> tuple[float, float]:
-    """The range of the predictions. Panels that all cover it can be compared by eye."""
-    values = [_finite(value.estimate) for curve in curves for value in curve.values]
-    known = [value for value in values if not math.isnan(value)]
-    return min(known, default=0.0), max(known, default=0.0)
+    """A range that all panels cover, so that they can be compared by eye. One wild interval does not set it."""
+    values = [value for curve in curves for value in curve.values if not math.isnan(_finite(value.estimate))]
+    middles = [_finite(value.estimate) for value in values] or [0.0]
+    low, high = min(middles), max(middles)
+    ends = [_finite(end) for value in values for end in (value.conf_low, value.conf_high)]
+    near = [end for end in ends if 2 * low - high <= end <= 2 * high - low]
+    return min([low, *near]), max([high, *near])
 
 
 def response(curves: Sequence[tuple[Curve, str]], outcome: str, span: tuple[float, float]) -> str:

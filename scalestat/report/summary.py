@@ -83,7 +83,7 @@ def _model(model: ModelResult, brief: bool) -> Iterator[str]:
     yield from table_lines(coefficients)
     yield "-" * WIDTH
     yield from _two_columns(facts.fit_statistics(model))
-    yield from _labelled(facts.overall_tests(model))
+    yield from _labelled(facts.overall_test(model))
     for table in (*others, *tables.diagnostic_tables(model)):
         yield from table_lines(table)
     if dropped := facts.dropped(model, _TERMINAL_DROPPED if brief else None):
@@ -108,6 +108,10 @@ def _side_by_side(table: tables.Comparison) -> Iterator[str]:
         if panels[-1] and room + sum(sizes[other] + 2 for other in panels[-1]) + size + 2 > WIDTH:
             panels.append([])
         panels[-1].append(column)
+    across = -(-len(sizes) // len(panels))
+    even = [list(range(len(sizes)))[start : start + across] for start in range(0, len(sizes), across)]
+    if all(room + sum(sizes[column] + 2 for column in panel) <= WIDTH for panel in even):
+        panels = even
     yield from _heading(f"{table.title}, side by side")
     for panel in panels:
         yield from _panel(table, panel, [sizes[column] for column in panel])

@@ -62,7 +62,8 @@ def _left_out(shown: int, total: int, file: str) -> list[str]:
 
 
 def effect_label(effect: Effect) -> str:
-    label = f"{effect.variable}[{effect.level}]" if effect.level else effect.variable
+    level = f" {effect.level}" if effect.kind == "change" else f"[{effect.level}]"
+    label = effect.variable + (level if effect.level else "")
     return " ".join(filter(None, (label, effect.condition))) or "all rows"
 
 
@@ -114,7 +115,7 @@ def diagnostic_tables(model: ModelResult) -> list[Table]:
     tables = []
     if model.tests:
         rows: list[tuple[str, ...]] = [
-            (printable(t.name), distribution(t.df, t.df_denominator), amount(t.statistic), p_value(t.p_value))
+            (printable(t.name), distribution(t.df, t.df_denominator), statistic(t.statistic), p_value(t.p_value))
             for t in model.tests
         ]
         tables.append(Table("Wald tests", ("", "Distribution", "Statistic", "p"), rows))

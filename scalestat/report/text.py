@@ -43,7 +43,7 @@ def number(value: float | None, decimals: int = 5) -> str:
     size = abs(value)
     if size and not 1e-3 <= size < 1e7:
         return f"{value:.{decimals - 2}e}"
-    decimals = 5 if 0 < size < 1e-2 else min(decimals, decimals + 3 - len(str(int(size))))
+    decimals = min(decimals, decimals + 3 - len(str(int(size))))
     return f"{value + 0.0:.{decimals}f}"
 
 
