@@ -42,6 +42,13 @@ def missing_words(notation: Notation) -> tuple[str, ...]:
     return ("", *(USUAL_NA if notation.na is None else notation.na))
 
 
+@functools.cache
+def missing_numbers(notation: Notation) -> tuple[float, ...]:
+    """Codes such as -999 among the spellings of missing. They match by value, so -999.0 is missing too."""
+    found = (_number(word, notation, None) for word in notation.na or () if word)
+    return tuple(cell.value for cell in found if cell and not any(trait.startswith("padded") for trait in cell.traits))
+
+
 def parse(text: str, notation: Notation, decimal: str | None = None, month_first: bool = False) -> Cell:
     """`decimal` and `month_first` are the column's own, and settle cells that could be read in two ways."""
     if not text or text in (USUAL_NA if notation.na is None else notation.na):
@@ -54,6 +61,8 @@ def parse(text: str, notation: Notation, decimal: str | None = None, month_first
     if lower.lstrip("+-") in ("inf", "infinity") and lower[1] not in "+-":
         return Cell(NUMBER, float(lower), ("number", "fraction", "code"))
     cell = _formatted(text, notation.date_format) or _number(text, notation, decimal) or _date(text, month_first)
+    if cell and cell.family == NUMBER and cell.value in missing_numbers(notation):
+        return Cell(MISSING, 0, ("missing",))
     return cell or Cell(TEXT, 0, ("text", "unit") if _UNIT.fullmatch(text) else ("text",))
 
 
@@ -79,10 +88,11 @@ def decimal_mark(text: str) -> str | None:
 
 
 def _number(text: str, notation: Notation, decimal: str | None) -> Cell | None:
-    found = _matches(text, notation.thousands) if len(text) < 400 else {}
+    minus_last = text[-1] == "-"  # as accounting systems write
+    found = _matches("-" + text[:-1] if minus_last else text, notation.thousands) if len(text) < 400 else {}
     if not found:
         return None
-    traits = ["number"]
+    traits = ["number", "code"] if minus_last else ["number"]
     if notation.decimal is None and ("." in text or "," in text):
         traits.append("either mark" if len(found) == 2 else f"mark {next(iter(found))}")
     elif notation.decimal and notation.decimal not in found:
@@ -120,8 +130,8 @@ def _moment(moment: datetime.datetime, *traits: str) -> Cell:
 
 
 def _formatted(text: str, date_format: str | None) -> Cell | None:
-    # A format of digits alone would claim numbers too, in every column.
-    if date_format is None or text.isdigit() and len(text) != 8:
+    # strptime lets leading zeros go, so a format of digits alone would claim short numbers in every column.
+    if date_format is None or text.isdigit() and len(text) != len(_EPOCH.strftime(date_format)):
         return None
     try:
         return _moment(datetime.datetime.strptime(text, date_format))

@@ -72,7 +72,7 @@ def _read_groups(
             stream,
             metadata=footer,
             read_dictionary=repetitive,
-            buffer_size=0 if group.num_rows <= PIECE_ROWS else 1 << 20,
+            buffer_size=0 if group.num_rows <= min(PIECE_ROWS, 8 * block_rows) else 1 << 18,
             pre_buffer=remote and group.num_rows <= 4 * PIECE_ROWS,
             page_checksum_verification=True,
         )

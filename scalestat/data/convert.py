@@ -74,6 +74,7 @@ def convert(
     array = plain(name, array)
     if is_list(array.type):
         raise SpecError(f"Column {name!r} holds lists. Use it as set({name}), or leave it out.")
+    codes = cells.missing_numbers(notation) if reading.untyped else ()
     if reading.untyped and not is_text(stored):
         notation = Notation(na=())
     if is_text(array.type) or types.is_null(array.type):
@@ -82,6 +83,9 @@ def convert(
             return from_text(array.cast(pa.string()) if types.is_null(array.type) else array, reading, notation, origin)
         array = quick
     kind = declared_kind(array.type)
+    if codes and kind in ("number", "integer"):
+        values = to_numpy(array)
+        array = from_numpy(values, valid(array) & ~np.isin(values, codes))
     if kind == reading.kind == "date":
         return _dates(array, reading, origin)
     if not reading.untyped:
@@ -137,7 +141,8 @@ def _dates(array: pa.Array, reading: Reading, origin: Origin) -> tuple[pa.Array,
 
 def _parse_quickly(array: pa.Array, reading: Reading, notation: Notation) -> pa.Array | None:
     """Arrow's own parsers, where they give what `cells.parse` would. None if they do not take every cell."""
-    if reading.kind not in ("number", "integer", "date") or notation.date_format or types.is_null(array.type):
+    own_dates = notation.date_format if reading.kind == "date" else notation.has_digit_dates
+    if reading.kind not in ("number", "integer", "date") or own_dates or types.is_null(array.type):
         return None
     if types.is_dictionary(array.type):
         if len(array.dictionary) < 64:

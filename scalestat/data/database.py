@@ -107,7 +107,10 @@ class QuerySource(Source):
             yield
         except (adbc.Error, pa.ArrowException, OSError) as error:
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EACCES, errno.EROFS):
-                raise ResourceError(f"The query's result cannot be kept: {error.strerror}. Set `spill`.") from None
+                folder = self._scratch or f"{tempfile.gettempdir()}, or set TMPDIR"
+                raise ResourceError(
+                    f"The query's result cannot be kept: {error.strerror}. Free space in {folder}."
+                ) from None
             cause = _without_secrets(str(error), self._uri)
             state = getattr(error, "sqlstate", None) or ""
             if (

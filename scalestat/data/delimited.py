@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ import pyarrow.csv as arrow_csv
 from scalestat.data import text
 from scalestat.data.arrow import from_numpy, one_chunk, scalar, to_numpy, valid
 from scalestat.data.cells import missing_words
-from scalestat.data.dialect import Dialect, sniff
+from scalestat.data.dialect import Dialect, is_total, sniff, total_note
 from scalestat.data.files import File
 from scalestat.data.frame import Origin
 from scalestat.data.reader import Reader, batches
@@ -28,6 +29,7 @@ from scalestat.spec.schema import Csv
 
 SCAN_BYTES = 1 << 19
 MOST_BYTES = 1 << 25
+PARSE_BYTES = 1 << 21  # the parser is twice as fast on blocks that stay in the processor's cache
 
 
 class CsvReader(Reader):
@@ -41,8 +43,10 @@ class CsvReader(Reader):
         else:
             self.dialect = sniff(start, encoding, options, file.name)
         self._header: bytes = start[: start.find(b"\n") + 1] or start + b"\n"
-        self.file, self.stored = file, dict.fromkeys(self.dialect.names)
+        self.file = file
+        self.stored = dict.fromkeys(name for name in self.dialect.names if name not in self.dialect.void)
         self.notation = Notation.stated(options, self.dialect.decimal, has_null=False)
+        self._head = b"" if whole else start[:4096]
         self._compression = file.compression()
         lines = max(start.count(b"\n"), start.count(b"\r"), 1)
         self._row_bytes = len(start) / lines
@@ -50,10 +54,10 @@ class CsvReader(Reader):
         self._starts: list[tuple[int, int]] | None = None
 
     def _parser(self, columns: Sequence[str], block_rows: int, expected: Mapping[str, pa.DataType]) -> "Parser":
-        if self.notation.date_format or self.notation.decimal is None:
+        if self.notation.has_digit_dates or self.notation.decimal is None:
             expected = {name: kind for name, kind in expected.items() if kind != pa.float64()}
         types = {name: expected.get(name, pa.string()) for name in columns}
-        return Parser(self.file, self.dialect, self.notation, types, block_rows, self._sure)
+        return Parser(self.file, self.dialect, self.notation, types, block_rows, self._sure, self._head)
 
     def head(self, columns: Sequence[str]) -> Iterator[RawBatch]:
         return self._parser(columns, 2048, {}).stream(text.HEAD_BYTES)
@@ -113,14 +117,16 @@ class Parser:
     types: dict[str, pa.DataType]  # of the columns wanted; any may come as strings instead
     block_rows: int
     sure_of_encoding: bool
+    head: bytes  # the first rows, if the file has more
 
     def between(self, start: int, end: int, first_row: int) -> Iterator[RawBatch]:
         with self.file.open() as stream:
             stream.seek(start)
             rows = stream.read_buffer(end - start)
-        if end == self.file.size:
+        last = end == self.file.size
+        if last:
             rows = rows.slice(0, len(rows) - (rows[-1:].to_pybytes() == b"\x1a"))
-        found = self._parse(rows, first_row)
+        found = self._parse(rows, first_row, last)
         del rows
         yield from found
 
@@ -129,17 +135,19 @@ class Parser:
         blocks = text.blocks(self.file, dialect.encoding, size, dialect.bare_returns)
         blocks = _below(blocks, dialect.skip + dialect.header_lines)
         blocks = _tightened(blocks, dialect.delimiter) if dialect.loose else blocks
-        for rows, length, first_row in cut(blocks, dialect.delimiter, self.file.name):
-            yield from self._parse(pa.py_buffer(rows).slice(0, length), first_row)
+        parts = itertools.chain(cut(blocks, dialect.delimiter, self.file.name), [(b"", 0, 0)])
+        for (rows, length, first_row), (_, more, _) in itertools.pairwise(parts):
+            yield from self._parse(pa.py_buffer(rows).slice(0, length), first_row, last=not more)
 
-    def _parse(self, rows: pa.Buffer, first_row: int) -> Iterator[RawBatch]:
-        notes: tuple[str, ...] = ()
+    def _parse(self, rows: pa.Buffer, first_row: int, last: bool) -> Iterator[RawBatch]:
+        rows, notes = self._without_total(rows) if last else (rows, ())
         if not len(rows):
             return iter(())
         try:
             table = self._table(rows, self.types)
         except pa.ArrowInvalid:
-            rows, notes = self._repaired(rows.to_pybytes())
+            rows, more = self._repaired(rows.to_pybytes())
+            notes += more
             table = self._strings(rows, first_row)
         origin = Origin(self.file.name, first_row)
         blank = _blank_rows(table)
@@ -150,14 +158,33 @@ class Parser:
                 table, origin = table.take(from_numpy(kept)), dataclasses.replace(origin, kept=kept)
         return batches(table, origin, self.block_rows, self.notation, notes)
 
+    def _without_total(self, rows: pa.Buffer) -> tuple[pa.Buffer, tuple[str, ...]]:
+        """A spreadsheet's last row of sums is no observation."""
+        start = max(0, len(rows) - text.HEAD_BYTES)
+        padding = b' \t\r\n"' + self.dialect.delimiter.encode()
+        above, newline, line = rows[start:].to_pybytes().rstrip(padding).rpartition(b"\n")
+        label = line.lstrip(padding).split(self.dialect.delimiter.encode())[0].strip(padding)
+        is_level = label in above or label in self.head
+        if is_level or self.dialect.multiline or not is_total(label.decode(errors="replace")):
+            return rows, ()
+        return rows.slice(0, start + len(above + newline)), (total_note(label.decode(), self.file.name),)
+
     @property
     def _blank_line(self) -> re.Pattern[bytes]:
         return re.compile(rb"\n(?:[ \t\r" + re.escape(self.dialect.delimiter.encode()) + rb']|"")*+(?=\n)')
 
-    def _table(self, rows: pa.Buffer, types: Mapping[str, pa.DataType], on_ragged: Any = None) -> pa.Table:
+    def _table(self, rows: pa.Buffer, types: Mapping[str, pa.DataType]) -> pa.Table:
+        try:
+            return self._read(rows, types, PARSE_BYTES)
+        except pa.ArrowInvalid as error:
+            if "straddl" not in str(error):  # a row longer than a block
+                raise
+            return self._read(rows, types, len(rows) + 1)
+
+    def _read(self, rows: pa.Buffer, types: Mapping[str, pa.DataType], block: int, on_ragged: Any = None) -> pa.Table:
         return arrow_csv.read_csv(
             pa.BufferReader(rows),
-            arrow_csv.ReadOptions(column_names=self.dialect.names, use_threads=False, block_size=len(rows) + 1),
+            arrow_csv.ReadOptions(column_names=self.dialect.names, use_threads=False, block_size=block),
             arrow_csv.ParseOptions(
                 delimiter=self.dialect.delimiter,
                 newlines_in_values=True,
@@ -192,7 +219,7 @@ class Parser:
             ragged: list[Any] = []
             sound = pa.py_buffer(rows.to_pybytes().decode(errors="replace").encode())
             with contextlib.suppress(pa.ArrowInvalid):
-                self._table(sound, types, lambda row: ragged.append(row) or "error")  # type: ignore[func-returns-value]
+                self._read(sound, types, len(sound) + 1, lambda row: ragged.append(row) or "error")  # type: ignore[func-returns-value]
             if not ragged:
                 raise
         row = ragged[0]

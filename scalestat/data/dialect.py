@@ -32,6 +32,8 @@ class Dialect:
     loose: bool = False  # spaces stand outside quotes, or align the columns
     multiline: bool = False  # a quoted cell among the first rows holds a line break
 
+    void: tuple[str, ...] = ()  # columns with no name and nothing in them, as a delimiter at the end of rows makes
+
     @property
     def is_usual(self) -> bool:
         """Whether it is UTF-8 with one row on each line and the header on the first."""
@@ -60,6 +62,14 @@ def find_header(rows: Sequence[Sequence[str]]) -> int:
             if full and not comment and (len(row) == width or not complete):
                 return place
     return next((place for place, _, count in above if count > 1), above[0][0])
+
+
+def is_total(label: str) -> bool:
+    return bool(re.fullmatch(r"(?i)(grand )?totals?:?|sum:?|summe:?|gesamt(summe|ergebnis)?:?", label))
+
+
+def total_note(label: str, name: str) -> str:
+    return f"The last row of {name} starts with {label!r}, so it was left out as a row of sums."
 
 
 def _has_numbers(row: Sequence[str]) -> bool:
@@ -135,22 +145,26 @@ def sniff(start: bytes, encoding: str, options: Csv, name: str) -> Dialect:
             re.sub(r"(?m)(^|" + mark + r')"[^"]*(""[^"]*)*"', r"\1", text),
         )
     )
+    columns = column_names(names, name)
     return Dialect(
         delimiter,
         encoding,
         skip + starts[header],
         starts[header + 1] - starts[header],
-        tuple(column_names(names, name)),
+        tuple(columns),
         find_decimal(body, delimiter),
         bare_returns,
         loose,
         starts[-1] > len(rows),
+        tuple(
+            columns[at] for at, cell in enumerate(names) if not cell and not any(any(row[at : at + 1]) for row in body)
+        ),
     )
 
 
 def find_decimal(rows: list[list[str]], delimiter: str) -> str | None:
     """The mark on which the numeric columns agree."""
-    marks = set()
+    marks: set[str] = set()
     for column in itertools.zip_longest(*rows[: 20_000 // max(1, len(rows[0])) + 5 if rows else 0], fillvalue=""):
         cells = [cell for cell in column if cell]
         if 2 * sum(cell[-1].isdigit() for cell in cells) > len(cells):

@@ -155,14 +155,14 @@ def _check_dates(name: str, seen: Evidence) -> None:
 
 def _check_strays(name: str, reading: Reading, seen: Evidence) -> None:
     total = seen.present + (0 if reading.untyped else seen.counts[PLACEHOLDER])
-    for family, trait in ((NUMBER, "number"), (DATE, "date"), (BOOLEAN, "boolean")):
+    for family, trait in ((NUMBER, "number"), (DATE, "date")):
         if MOSTLY * total < seen.counts[family] < total and (reading.untyped or family == NUMBER):
             strays = (other for other in ("text", "date", "boolean", "number", "placeholder") if other != trait)
             example = next(seen.traits[other] for other in strays if other in seen.traits)
             count = total - seen.counts[family]
             missing = "list it under `data.csv.na` if it means missing, " if reading.untyped else ""
             raise DataError(
-                f"Column {name!r} holds {'true or false' if family == BOOLEAN else trait + 's'}, but {count:,} of "
+                f"Column {name!r} holds {trait}s, but {count:,} of "
                 f"its {total:,} values {'is' if count == 1 else 'are'} something else, such as {example}. "
                 f"Correct that, {missing}or write C({name}) if the values are categories."
             )

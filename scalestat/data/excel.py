@@ -11,7 +11,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from scalestat.data.arrow import from_numpy, from_strings
 from scalestat.data.cells import EXACT
-from scalestat.data.dialect import SAMPLE_ROWS, find_decimal, find_header
+from scalestat.data.dialect import SAMPLE_ROWS, find_decimal, find_header, is_total, total_note
 from scalestat.data.files import File
 from scalestat.data.frame import Origin
 from scalestat.data.reader import Reader, as_cell, batches, column_names
@@ -40,7 +40,10 @@ class ExcelReader(Reader):
         sample = [[as_cell(cell).strip() for cell in rows[place]] for place in filled[:SAMPLE_ROWS]]
         header = 0 if data.csv.skip is not None else find_header(sample)
         self._skip, body = skip + filled[header], [rows[place] for place in filled[header + 1 :]]
-        self._kept = np.array(filled[header + 1 :], np.int64) - filled[header] - 1
+        labels = [next(str(cell).strip() for cell in row if str(cell).strip()) for row in body]
+        self._total = labels[-1] if len(body) > 1 and is_total(labels[-1]) and labels[-1] not in labels[:-1] else None
+        body = body[:-1] if self._total else body
+        self._kept = np.array(filled[header + 1 :][: len(body)], np.int64) - filled[header] - 1
         names = column_names(sample[header], f"{file.name}, sheet {self._sheet!r},")
         used = [place for place, name in enumerate(sample[header]) if name or any(row[place] != "" for row in body)]
         # Numbers typed as text may have decimal commas; true numbers are then written to match.
@@ -60,7 +63,8 @@ class ExcelReader(Reader):
         return {"sheet": self._sheet, "skip": self._skip}
 
     def notes(self) -> list[str]:
-        return [f"The sheet {self._sheet!r} was read with the header in row {self._skip + 1}."] if self._skip else []
+        notes = [f"The sheet {self._sheet!r} was read with the header in row {self._skip + 1}."] if self._skip else []
+        return [*notes, total_note(self._total, self.file.name)] if self._total else notes
 
 
 def _column(values: list[Any], mark: str | None) -> pa.Array:

@@ -54,6 +54,11 @@ class FileSource(Source):
     def _join(self) -> None:
         kinds: dict[str, set[object]] = {}
         for reader in self._readers:
+            if kinds and kinds.keys().isdisjoint(reader.stored):
+                raise DataError(
+                    f"{reader.file.name} shares no column with {self.files[0].name}, so it is not part of the same "
+                    "table. Move it, or narrow `data.path` with a glob."
+                )
             for name, stored in reader.stored.items():
                 kinds.setdefault(name, set()).add(None if stored is None else _likeness(stored))
             for key, _ in reader.file.hive:

@@ -70,10 +70,11 @@ def load_dataset(read: Read, source: Source, needs: Needs, data: Data, keep: boo
         return batches.map(Typing(readings, source.notation, where, tuple(columns)))
 
     frames, total = None, None
+    doubtful = {name: reading for name, reading in readings.items() if _in_doubt(reading, head, name)}
     if keep and _filter_fits(where, readings):
         frames = typed(readings, where, needs.columns).cache()
-        total = frames.reduce(_evidence)
-    elif doubtful := {name: reading for name, reading in readings.items() if _in_doubt(reading, head, name)}:
+        total = frames.reduce(_evidence) if doubtful else None
+    elif doubtful:
         total = typed(doubtful, None).reduce(_evidence)
     seen = {name: _traits_of(glimpse[name], (total or {}).get("columns", {}).get(name)) for name in readings}
     final = {name: decide(reading, seen[name], seen) for name, reading in readings.items()}

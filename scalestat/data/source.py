@@ -1,5 +1,7 @@
 """An input as the backends see it: named columns, and pieces that can be read anywhere."""
 
+import datetime
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +19,9 @@ if TYPE_CHECKING:
     from scalestat.spec.schema import Csv, Data
 
 
+_SOME_DAY = datetime.datetime(2024, 1, 31, tzinfo=datetime.UTC)
+
+
 @dataclass(frozen=True)
 class Notation:
     """How values are spelt in cells whose type the format does not declare."""
@@ -27,6 +32,11 @@ class Notation:
     date_format: str | None = None
     has_null: bool = True  # false where a null can only stand for an empty cell
 
+    @property
+    def has_digit_dates(self) -> bool:
+        """Whether a date may look like a number, as 20240131 does."""
+        return self.date_format is not None and _SOME_DAY.strftime(self.date_format).isdigit()
+
     @classmethod
     def stated(cls, csv: "Csv", decimal: str | None = ".", has_null: bool = True) -> Self:
         """The spec's keys, with `decimal` standing in where they do not settle the decimal mark."""
@@ -35,8 +45,17 @@ class Notation:
             raise SpecError(
                 "`data.csv.thousands` must be one character, and not a letter, a digit or the decimal mark."
             )
+        if csv.date_format is not None and not _is_date_format(csv.date_format):
+            raise SpecError(f"`data.csv.date_format` is {csv.date_format!r}. Write one with a year, such as %d/%m/%Y.")
         na = None if csv.na is None else tuple(word.strip() for word in csv.na)
         return cls(decimal, csv.thousands, na, csv.date_format, has_null)
+
+
+def _is_date_format(text: str) -> bool:
+    try:
+        return datetime.datetime.strptime(_SOME_DAY.strftime(text), text).year == _SOME_DAY.year
+    except (ValueError, re.error):
+        return False
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,9 @@ def blocks(file: File, encoding: str, size: int, bare_returns: bool = False) -> 
             except UnicodeError:
                 raise undecodable(file.name, encoding) from None
             block = block.removeprefix(codecs.BOM_UTF8) if first else block
-            block = block if following else block.rstrip(b"\x1a")  # the end-of-file mark of DOS
+            if not following:
+                block = block.rstrip(b"\x1a")  # the end-of-file mark of DOS
+                block += b"" if block.endswith((b"\n", b"\r")) else b"\n"
             yield block.replace(b"\r", b"\n") if bare_returns else block
             block, first = following, False
 

@@ -200,12 +200,11 @@ class _Filter:
         one, other = self.number(left), self.number(right)
         if isinstance(right, Number) and self._type(left) == pa.float32():
             other = other.astype(np.float32)  # so that a stored 0.1 equals a written 0.1
-        elif name in ("==", "!=") and isinstance(right, Number) and isinstance(right.value, int):
-            if abs(right.value) >= EXACT and (one == other).any():
-                raise DataError(
-                    f"`data.where` compares {', '.join(map(repr, names_in(left)))} with {right.value}, but those are "
-                    "floating-point numbers, which do not hold so many digits. If it is an id, put it in quotes."
-                )
+        elif isinstance(right, Number) and _is_long(right) and (one == other).any():
+            raise DataError(
+                f"`data.where` compares {', '.join(map(repr, names_in(left)))} with {right.value} in floating point, "
+                "which does not hold so many digits. Compare an id as it is, and in quotes if it exceeds 64 bits."
+            )
         return _known(COMPARE[name](one, other), (one == one) & (other == other))
 
     def _whole(self, node: Node) -> int | np.ndarray | None:
@@ -237,3 +236,7 @@ def _known(truth: np.ndarray, known: np.ndarray | np.bool_) -> np.ndarray:
 
 def _either(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.where((left == 1) | (right == 1), np.float32(1), left + right)
+
+
+def _is_long(number: Number) -> bool:
+    return isinstance(number.value, int) and abs(number.value) >= EXACT

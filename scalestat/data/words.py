@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from scalestat.data import cells
 from scalestat.data.arrow import from_codes, from_numpy, from_strings, narrowest, scalar, to_numpy, valid
 from scalestat.data.cells import BOOLEAN, DATE, FAMILIES, MISSING, NUMBER, PLACEHOLDER, TEXT
-from scalestat.data.evidence import MOST_LEVELS, Evidence, Example, Reading
+from scalestat.data.evidence import Evidence, Example, Reading
 from scalestat.data.frame import Origin
 from scalestat.data.source import Notation
 
@@ -24,7 +24,7 @@ class Lexicon:
 
     families: np.ndarray
     family: int | None  # if all are of one
-    traits: dict[str, list[int]]
+    traits: dict[str, np.ndarray]  # the strings that have each
     levels: frozenset[str]
     usable: np.ndarray | None  # None if all are
     values: np.ndarray | None  # parsed values, or positions in `words`; None if those are unchanged
@@ -32,7 +32,8 @@ class Lexicon:
 
 
 def from_text(array: pa.Array, reading: Reading, notation: Notation, origin: Origin) -> tuple[pa.Array, Evidence]:
-    if not pa.types.is_dictionary(array.type):
+    distinct = not pa.types.is_dictionary(array.type)  # a stored dictionary may repeat a string
+    if distinct:
         array = array.dictionary_encode()
     elif len(array.dictionary) > max(len(array), FEW):
         array = array.dictionary_decode().dictionary_encode()
@@ -43,16 +44,15 @@ def from_text(array: pa.Array, reading: Reading, notation: Notation, origin: Ori
         _, offsets, letters = raw.buffers()
         lexicon = _remembered(len(raw), bytes(offsets), bytes(letters or b""), reading, reading.wordy, notation)
     else:
-        lexicon = _judge(raw, reading, notation)
+        lexicon = _judge(raw, reading, notation, distinct)
     codes = to_numpy(array)
     present = valid(array) if array.null_count else None
     evidence = _evidence(lexicon, raw, codes, present, origin)
     if lexicon.usable is not None:
         present = lexicon.usable[codes] if present is None else present & lexicon.usable[codes]
     values = codes if lexicon.values is None else lexicon.values[codes]
-    return from_codes(values, lexicon.words, present) if reading.kind == "text" else from_numpy(
-        values, present
-    ), evidence
+    typed = from_codes(values, lexicon.words, present) if reading.kind == "text" else from_numpy(values, present)
+    return typed, evidence
 
 
 def _evidence(
@@ -81,18 +81,16 @@ def _remembered(count: int, offsets: bytes, letters: bytes, reading: Reading, _:
 _parse = functools.lru_cache(maxsize=1 << 15)(cells.parse)
 
 
-def _judge(raw: pa.Array, reading: Reading, notation: Notation) -> Lexicon:
+def _judge(raw: pa.Array, reading: Reading, notation: Notation, distinct: bool = False) -> Lexicon:
     raw = raw.fill_null(scalar("")) if raw.null_count else raw
     words = pc.utf8_trim_whitespace(raw)
     families = np.full(len(words), TEXT, np.int8)
     values = np.zeros(len(words), np.float64 if reading.kind == "number" else np.int64)
-    traits: dict[str, list[int]] = {}
+    holders: dict[str, list[int]] = {}
     chosen = _worth_parsing(words, reading, notation, families)
     texts = words.to_pylist() if len(chosen) == len(words) else words.take(from_numpy(chosen)).to_pylist()
     plain = families == TEXT
     plain[chosen] = False
-    if plain.any():
-        traits = {"text": np.flatnonzero(plain).tolist(), "word": np.flatnonzero(plain).tolist()}
     for position, text in zip(chosen.tolist(), texts, strict=True):
         family, value, found = _parse(text, notation, reading.decimal, reading.month_first)
         if family == MISSING and text and not reading.untyped:
@@ -101,20 +99,23 @@ def _judge(raw: pa.Array, reading: Reading, notation: Notation) -> Lexicon:
         if reading.kind == "number" or isinstance(value, int):
             values[position] = value
         for trait in (*found, "word") if family == TEXT and "unit" not in found else found:
-            traits.setdefault(trait, []).append(position)
-    levels = frozenset(raw.to_pylist() if len(raw) <= MOST_LEVELS and reading.kind == "text" else ())
-    family = int(families[0]) if (families == families[0]).all() else None
+            holders.setdefault(trait, []).append(position)
+    traits = {trait: np.array(positions) for trait, positions in holders.items()}
+    for trait in ("text", "word") if plain.any() else ():
+        traits[trait] = np.append(np.flatnonzero(plain), traits.get(trait, chosen[:0]))
+    levels = frozenset(raw.to_pylist() if len(raw) <= FEW and reading.kind == "text" else ())
+    shared = int(families[0]) if (families == families[0]).all() else None
     if reading.kind == "text":
         usable = families > (PLACEHOLDER if reading.codes else MISSING)
         positions = None
-        if not usable.all() or not words.equals(raw) or len(words.unique()) < len(words):
-            distinct = words.filter(from_numpy(usable)).dictionary_encode()
+        if not usable.all() or not words.equals(raw) or not (distinct or len(words.unique()) == len(words)):
+            merged = words.filter(from_numpy(usable)).dictionary_encode()
             positions = np.zeros(len(words), np.int32)
-            positions[usable] = to_numpy(distinct)
-            words = distinct.dictionary
-        return Lexicon(families, family, traits, levels, None if usable.all() else usable, positions, words)
+            positions[usable] = to_numpy(merged)
+            words = merged.dictionary
+        return Lexicon(families, shared, traits, levels, None if usable.all() else usable, positions, words)
     usable = families == DATE if reading.kind == "date" else (families == NUMBER) | (families == BOOLEAN)
-    return Lexicon(families, family, traits, levels, None if usable.all() else usable, _cast(values, reading), words)
+    return Lexicon(families, shared, traits, levels, None if usable.all() else usable, _cast(values, reading), words)
 
 
 def _cast(values: np.ndarray, reading: Reading) -> np.ndarray:

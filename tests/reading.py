@@ -1,0 +1,42 @@
+"""Loading data as a run does, for the tests of reading."""
+
+from pathlib import Path
+from types import SimpleNamespace
+
+from scalestat.backends.local import LocalBackend
+from scalestat.data.load import load_dataset
+from scalestat.data.source import open_source
+from scalestat.spec.needs import Needs
+from scalestat.spec.schema import Data
+
+
+def load(path=None, *, values=None, labels=(), sets=(), keep=True, block_rows=65_536, frame=None, **keys):
+    """Columns that are given no other use are values. `reads` counts the batches that were read."""
+    data = Data(path=path and [str(one) for one in (path if isinstance(path, list) else [path])], **keys)
+    reads = []
+    with LocalBackend(threads=2) as backend, open_source(data, Path.cwd(), block_rows, frame) as source:
+        values = set(source.columns) - {*labels, *sets} if values is None else values
+        needs = Needs(frozenset(values), frozenset(labels), frozenset(sets))
+
+        def read(source, columns):
+            return backend.read(source, columns).map(lambda batch: reads.append(1) or batch)
+
+        dataset = load_dataset(read, source, needs, data, keep)
+        reads_to_load = len(reads)
+        frames = list(dataset.frames.stream())
+        return SimpleNamespace(
+            columns={name: [cell for one in frames for cell in one.table[name].to_pylist()] for name in needs.columns},
+            kinds=dataset.kinds,
+            notes=" ".join(dataset.notes),
+            details=dataset.details,
+            frames=frames,
+            reads=reads_to_load,
+            fingerprints=source.fingerprints(),
+        )
+
+
+def saved(folder, text, name="data.csv"):
+    path = folder / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(text if isinstance(text, bytes) else text.encode())
+    return path
