@@ -16,9 +16,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from reading import load, saved
 
-from scalestat.data import delimited
+from scalestat.data import cells, delimited
+from scalestat.data.evidence import Reading
+from scalestat.data.frame import Origin
+from scalestat.data.quick import parse_quickly
 from scalestat.data.records import cut
-from scalestat.data.source import open_source
+from scalestat.data.source import Notation, open_source
 from scalestat.errors import DataError, ScalestatError, SpecError
 from scalestat.spec.schema import Data
 
@@ -135,7 +138,7 @@ def test_a_right_guess_reads_once(tmp_path):
 
 @pytest.mark.parametrize("repeats", [1, 1500])
 @pytest.mark.parametrize(
-    ("cells", "expected"),
+    ("ids", "expected"),
     [
         (["007", "7", "."], ["007", "7", None]),
         (["9007199254740993034", "9007199254740993035", ""], [9007199254740993034, 9007199254740993035, None]),
@@ -147,10 +150,10 @@ def test_a_right_guess_reads_once(tmp_path):
         (["0.5", "10.0"], [0.5, 10.0]),
     ],
 )
-def test_ids_keep_their_distinctions(tmp_path, cells, expected, repeats):
-    filler = [str(10**18 + row) if len(cells[0]) == 19 else str(row) for row in range(1000, 999 + repeats)]
-    text = "y,id\n" + "".join(f"1,{cell}\n" for cell in filler + cells)
-    assert load(saved(tmp_path, text), labels=["id"]).columns["id"][len(filler) :] == (expected or cells)
+def test_ids_keep_their_distinctions(tmp_path, ids, expected, repeats):
+    filler = [str(10**18 + row) if len(ids[0]) == 19 else str(row) for row in range(1000, 999 + repeats)]
+    text = "y,id\n" + "".join(f"1,{cell}\n" for cell in filler + ids)
+    assert load(saved(tmp_path, text), labels=["id"]).columns["id"][len(filler) :] == (expected or ids)
 
 
 def test_an_id_that_is_also_a_number(tmp_path):
@@ -284,3 +287,23 @@ for name in ("data.csv", "data.parquet"):
 print(sorted({{"pandas", "polars"}} & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("decimal", [".", ","])
+@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@given(
+    st.lists(st.lists(st.sampled_from([*"019.,-+e x", "123", "000", "NA", "inf"]), max_size=5).map("".join), max_size=3)
+)
+def test_quick_parsers_agree_with_the_careful_one(decimal, texts):
+    notation = Notation(decimal)
+    for kind in ("integer", "number"):
+        quick = parse_quickly(pa.array(texts, pa.string()), Reading(kind, False, True, True), notation, Origin("file"))
+        if quick is not None:
+            found = [cells.parse(text.strip(), notation) for text in texts]
+            assert all(cell.family <= cells.NUMBER and "other mark" not in cell.traits for cell in found)
+            assert quick[0].to_pylist() == [cell.value if cell.family == cells.NUMBER else None for cell in found]
+
+
+def test_times_with_offsets_become_utc(tmp_path):
+    found = load(saved(tmp_path, "y,at\n1,2024-01-31T10:00:00+02:00\n0,2024-01-31T10:00:00Z\n"))
+    assert [moment.hour for moment in found.columns["at"]] == [8, 10] and "UTC" in found.notes

@@ -5,10 +5,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from scalestat.data import cells
-from scalestat.data.arrow import from_numpy, from_strings, is_list, is_text, narrowest, scalar, to_numpy, valid
+from scalestat.data.arrow import from_numpy, from_strings, is_list, is_text, narrowest, to_numpy, valid
 from scalestat.data.cells import BOOLEAN, DATE, EXACT, FAMILIES, NUMBER
 from scalestat.data.evidence import Evidence, Example, Reading
 from scalestat.data.frame import Kind, Origin
+from scalestat.data.quick import parse_quickly
 from scalestat.data.source import Notation
 from scalestat.data.words import DAY, from_text
 from scalestat.errors import DataError, SpecError
@@ -75,13 +76,23 @@ def convert(
     if is_list(array.type):
         raise SpecError(f"Column {name!r} holds lists. Use it as set({name}), or leave it out.")
     codes = cells.missing_numbers(notation) if reading.untyped else ()
-    if reading.untyped and not is_text(stored):
-        notation = Notation(na=())
-    if is_text(array.type) or types.is_null(array.type):
-        quick = _parse_quickly(array, reading, notation) if reading.untyped else None
-        if quick is None:
-            return from_text(array.cast(pa.string()) if types.is_null(array.type) else array, reading, notation, origin)
-        array = quick
+    if types.is_null(array.type):
+        return from_text(array.cast(pa.string()), reading, notation, origin)
+    if not is_text(array.type):
+        if types.is_dictionary(stored) and not reading.untyped and reading.kind != "date":
+            return array, Evidence(traits={"category": Example("", origin, 0)})
+        return _from_values(array, reading, codes, origin)
+    notation = notation if is_text(stored) else Notation(na=())  # digits that `plain` wrote
+    quick = parse_quickly(array, reading, notation, origin) if reading.untyped else None
+    if quick is None:
+        return from_text(array, reading, notation, origin)
+    array, seen = _from_values(quick[0], reading, codes, origin)
+    return array, quick[1] + seen
+
+
+def _from_values(
+    array: pa.Array, reading: Reading, codes: tuple[float, ...], origin: Origin
+) -> tuple[pa.Array, Evidence]:
     kind = declared_kind(array.type)
     if codes and kind in ("number", "integer"):
         values = to_numpy(array)
@@ -89,8 +100,7 @@ def convert(
     if kind == reading.kind == "date":
         return _dates(array, reading, origin)
     if not reading.untyped:
-        coded = types.is_dictionary(stored)
-        return array, Evidence(traits={"category": Example("", origin, 0)}) if coded else NOTHING
+        return array, NOTHING
     if kind in ("number", "integer") and reading.kind in ("number", "integer"):
         return _numbers(array, reading, origin)
     if kind == reading.kind == "boolean":
@@ -137,41 +147,3 @@ def _dates(array: pa.Array, reading: Reading, origin: Origin) -> tuple[pa.Array,
         traits += ["clock"] * bool((to_numpy(array) % DAY).any())
     wanted = pa.timestamp("us") if reading.clock else pa.date32()
     return array.cast(wanted, safe=False), _counted(DATE, array, origin, traits)
-
-
-def _parse_quickly(array: pa.Array, reading: Reading, notation: Notation) -> pa.Array | None:
-    """Arrow's own parsers, where they give what `cells.parse` would. None if they do not take every cell."""
-    own_dates = notation.date_format if reading.kind == "date" else notation.has_digit_dates
-    if reading.kind not in ("number", "integer", "date") or own_dates or types.is_null(array.type):
-        return None
-    if types.is_dictionary(array.type):
-        if len(array.dictionary) < 64:
-            return None
-        array = array.dictionary_decode()
-    array = pc.ascii_trim_whitespace(array)
-    absent = pc.is_in(array, value_set=from_strings(cells.missing_words(notation)).cast(array.type))
-    if absent.true_count:
-        array = pc.if_else(absent, pa.nulls(1, array.type)[0], array)
-    if reading.kind == "date":
-        return _try_cast(array, pa.timestamp("us"))
-    decimal = notation.decimal or reading.decimal
-    if reading.kind == "integer":
-        for attempt in range(2 if decimal == "." else 1):  # pandas writes ids as 17.0 once one is missing
-            digits = pc.replace_substring_regex(array, r"\.0$", "") if attempt else array
-            whole = _try_cast(digits, pa.int64())
-            if whole is not None and whole.cast(array.type).equals(digits):
-                return whole
-    if reading.label or decimal is None or (decimal == "," and pc.match_substring(array, ".").true_count):
-        return None
-    numbers = _try_cast(pc.replace_substring(array, ",", ".") if decimal == "," else array, pa.float64())
-    if numbers is None or pc.is_nan(numbers).true_count:
-        return None
-    return None if reading.kind == "integer" and pc.greater(pc.abs(numbers), scalar(2.0**52)).true_count else numbers
-
-
-def _try_cast(array: pa.Array, kind: pa.DataType) -> pa.Array | None:
-    try:
-        array.slice(0, 32).cast(kind)  # failing on every cell is slow
-        return array.cast(kind)
-    except pa.ArrowInvalid:
-        return None
