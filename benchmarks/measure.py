@@ -20,7 +20,7 @@ RESERVE = GIB // 2  # a process is stopped before the machine has less than this
 class Measurement:
     outcome: str = "finished"  # or failed, time limit, memory limit
     seconds: float = 0.0
-    cpu_seconds: float = 0.0
+    cpu_seconds: float = 0.0  # leaves out a JVM, which its Python does not wait for
     resident: float = 0.0  # the tree's peak, in GiB
     unreclaimable: float = 0.0  # its anonymous and shared memory, which no file backs
     own_resident: float = 0.0  # the first process alone: under Spark, the driver's Python
