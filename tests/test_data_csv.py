@@ -32,6 +32,7 @@ FORMS = {
     "clean": CLEAN,
     "no last newline": CLEAN.rstrip(),
     "crlf": CLEAN.replace("\n", "\r\n"),
+    "crlf converted twice": CLEAN.replace("\n", "\r\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "dos end mark": CLEAN + "\x1a",
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},

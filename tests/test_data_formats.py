@@ -148,6 +148,16 @@ def test_typed_data_need_no_pass_and_batches_are_even(tmp_path):
     assert found.columns["s"][:4] == [[1, 2], None, [], [3]]
 
 
+def test_ids_too_long_for_their_floats_get_a_note():
+    assert "rounded" in load(frame=pa.table({"id": [1.0, 9e18]}), labels=["id"]).notes
+
+
+def test_a_partition_may_be_called_na(tmp_path):
+    for region in ("EU", "NA"):
+        parquet(tmp_path, {"y": [1]}, f"region={region}/0.parquet")
+    assert load(tmp_path).columns["region"] == ["EU", "NA"]
+
+
 def test_misused_columns(tmp_path):
     path = parquet(tmp_path, {"s": [[1]], "nested": [{"a": 1}]})
     with pytest.raises(SpecError, match=r"set\(s\)"):

@@ -27,6 +27,30 @@ def compact(array: pa.Array) -> pa.Array:
     return pa.concat_arrays([array]) if sliced else array
 
 
+def in_one_buffer(arrays: Sequence[pa.Array]) -> list[pa.Array]:
+    """Copies whose values share one allocation. Freeing many small ones leaves holes that no block would fit."""
+    stored = [array.indices if pa.types.is_dictionary(array.type) else array for array in arrays]
+    movable = [pa.types.is_primitive(array.type) and len(array) > 1024 and not array.offset for array in stored]
+    sizes = [
+        -(-len(array) * array.type.bit_width // 8) if move else 0 for array, move in zip(stored, movable, strict=True)
+    ]
+    memory, start, copies = np.empty(sum(sizes) + 8 * len(sizes), np.uint8), 0, []
+    for array, values, size in zip(arrays, stored, sizes, strict=True):
+        if size:
+            nulls, data = values.buffers()
+            memory[start : start + size] = np.frombuffer(data, np.uint8, size)
+            buffers = [nulls, pa.py_buffer(memory[start : start + size])]
+            start += size + -size % 8
+            if values is array:
+                array = pa.Array.from_buffers(array.type, len(array), buffers, array.null_count)
+            else:
+                array = pa.DictionaryArray.from_buffers(
+                    array.type, len(array), buffers, array.dictionary, array.null_count
+                )
+        copies.append(array)
+    return copies
+
+
 def _bits(buffer: pa.Buffer, offset: int, length: int) -> np.ndarray:
     packed = np.frombuffer(buffer, np.uint8)[offset // 8 : (offset + length + 7) // 8]
     return np.unpackbits(packed, bitorder="little")[offset % 8 : offset % 8 + length].view(bool)

@@ -100,7 +100,7 @@ def _from_values(
     if kind == reading.kind == "date":
         return _dates(array, reading, origin)
     if not reading.untyped:
-        return array, NOTHING
+        return array, _rounded_ids(array, origin) if reading.label and kind == "number" else NOTHING
     if kind in ("number", "integer") and reading.kind in ("number", "integer"):
         return _numbers(array, reading, origin)
     if kind == reading.kind == "boolean":
@@ -108,6 +108,16 @@ def _from_values(
     if kind == "number":
         array = from_numpy(to_numpy(array), ~np.isnan(to_numpy(array)))
     return from_text(array.cast(pa.string()), reading, Notation(na=()), origin)
+
+
+def _rounded_ids(array: pa.Array, origin: Origin) -> Evidence:
+    values = to_numpy(array)
+    beyond = np.flatnonzero(np.abs(values) >= 2 / np.finfo(values.dtype).eps)
+    return (
+        Evidence(traits={"rounded": Example(str(values[beyond[0]]), origin, int(beyond[0]))})
+        if len(beyond)
+        else NOTHING
+    )
 
 
 def _counted(family: int, array: pa.Array, origin: Origin, traits: list[str]) -> Evidence:

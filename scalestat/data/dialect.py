@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from scalestat.data.cells import decimal_mark
 from scalestat.data.reader import column_names
+from scalestat.data.text import plain_line_ends
 from scalestat.errors import DataError, SpecError
 from scalestat.spec.schema import Csv
 
@@ -28,7 +29,7 @@ class Dialect:
     header_lines: int
     names: tuple[str, ...]  # one for each cell of a row
     decimal: str | None  # None if the first rows do not tell
-    bare_returns: bool = False  # lines end in CR alone
+    bare_returns: bool = False  # lines end in CR alone, or in CR CR LF
     loose: bool = False  # spaces stand outside quotes, or align the columns
     multiline: bool = False  # a quoted cell among the first rows holds a line break
 
@@ -107,11 +108,11 @@ def _stated_delimiter(text: str) -> str:
 
 def sniff(start: bytes, encoding: str, options: Csv, name: str) -> Dialect:
     bare_returns = b"\r" in start and start.count(b"\n") * 2 < start.count(b"\r") and b"\r\n" not in start[:-1][:4096]
-    text = start.decode(errors="replace")
-    text = text.replace("\r", "\n") if bare_returns else text.replace("\r", "")
+    bare_returns = bare_returns or b"\r\r\n" in start
+    text = (plain_line_ends(start) if bare_returns else start.replace(b"\r", b"")).decode(errors="replace")
     declared = re.match(r'"?sep=([^\n"])"?[^\n\w]*\n', text, re.IGNORECASE)
     skip = options.skip if options.skip is not None else int(declared is not None)
-    text = "".join(text.split("\n", skip)[skip:])
+    text = "".join(text.split("\n", min(skip, len(text)))[skip:])
     if not text.strip():
         raise DataError(
             f"{name} is empty{f' below its first {skip} lines' if skip else ''}. It needs a header and rows."

@@ -183,7 +183,7 @@ def remarks(name: str, reading: Reading, seen: Evidence) -> list[str]:
     if seen.has("zone") and reading.kind == "date":
         notes.append(f"The times in {name!r} have a time zone, and were converted to UTC.")
     if seen.has("rounded") and reading.label:
-        notes.append(f"{name!r} has ids such as {traits['rounded'].value!r}, which a spreadsheet may have rounded.")
+        notes.append(f"{name!r} has ids such as {traits['rounded'].value!r}, which may have been rounded as floats.")
     if seen.has("category") and reading.value:
         notes.append(f"{name!r} is stored as categories of numbers, and is used as a number unless it is in C().")
     return notes + (_text_remarks(name, reading, seen) if reading.kind == "text" else [])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from scalestat.data.arrow import compact, from_numpy, one_chunk
+from scalestat.data.arrow import compact, from_numpy, in_one_buffer, one_chunk
 from scalestat.data.convert import NOTHING, convert, declared_kind
 from scalestat.data.evidence import Evidence, Example, Reading, check, decide, detected, remarks
 from scalestat.data.frame import Dataset, Frame, Kind
@@ -41,7 +41,7 @@ class Typing:
             if evidence is not NOTHING:
                 seen[name] = evidence
         rows, origin = batch.table.num_rows, batch.origin
-        kept = [compact(arrays[name]) for name in self.columns]
+        kept = in_one_buffer([compact(arrays[name]) for name in self.columns])
         table = pa.Table.from_arrays(kept, names=list(self.columns)) if kept else batch.table.select([])
         filtered = 0
         if self.where is not None:

@@ -22,7 +22,7 @@ class Reader(ABC):
     file: File
     stored: Mapping[str, pa.DataType | None]  # by column: the declared type, or None if the cells must tell
     rows: int  # an estimate
-    notation: Notation = Notation()
+    notation: Notation = Notation(na=())  # a format with nulls of its own needs no words for them
 
     @abstractmethod
     def pieces(self, columns: Sequence[str], block_rows: int, expected: Mapping[str, pa.DataType]) -> list[Piece]: ...

@@ -14,7 +14,7 @@ import pyarrow as pa
 from scalestat.data.files import File
 from scalestat.data.frame import Origin
 from scalestat.data.reader import Reader, as_cell
-from scalestat.data.source import Notation, Piece, RawBatch
+from scalestat.data.source import Piece, RawBatch
 
 
 @contextmanager
@@ -32,8 +32,6 @@ def _opened(file: File) -> Iterator[Any]:
 
 
 class StataReader(Reader):
-    notation = Notation(na=())
-
     def __init__(self, file: File) -> None:
         with warnings.catch_warnings(action="ignore"), _opened(file) as reader:
             names = list(reader.variable_labels())

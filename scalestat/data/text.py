@@ -73,6 +73,10 @@ def code_page_note(name: str) -> str:
     return f"{name} is not UTF-8, and was read as cp1252 (Western). If letters look wrong, set `data.csv.encoding`."
 
 
+def plain_line_ends(text: bytes) -> bytes:
+    return text.replace(b"\r\r\n", b"\n").replace(b"\r", b"\n")
+
+
 def blocks(file: File, encoding: str, size: int, bare_returns: bool = False) -> Iterator[bytes]:
     """The text in blocks of about `size` bytes, cut anywhere, without its byte-order mark."""
     decoder = None if encoding == "utf-8" else codecs.getincrementaldecoder(encoding)()
@@ -89,7 +93,7 @@ def blocks(file: File, encoding: str, size: int, bare_returns: bool = False) -> 
             if not following:
                 block = block.rstrip(b"\x1a")  # the end-of-file mark of DOS
                 block += b"" if block.endswith((b"\n", b"\r")) else b"\n"
-            yield block.replace(b"\r", b"\n") if bare_returns else block
+            yield plain_line_ends(block) if bare_returns else block
             block, first = following, False
 
 
