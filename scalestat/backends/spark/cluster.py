@@ -263,7 +263,8 @@ class Cluster:
     def persist(self, records: Any) -> Any:
         """As Java byte arrays, which Spark neither copies nor compresses while they are in memory."""
         self._persisted[id(records)] = records
-        return records.persist(self._level)
+        records.persist(self._level)
+        return records
 
     def unpersist(self, records: Any) -> None:
         if self._persisted.pop(id(records), None) is not None:

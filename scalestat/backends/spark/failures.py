@@ -16,7 +16,7 @@ REMEDIES = {
     "PYTHON_VERSION_MISMATCH|Cannot run program|No module named '?pyspark": (
         "The executors need the driver's minor version of Python. Name it as `spark.pyspark.python` in `spark.conf`"
     ),
-    "FILE_NOT_EXIST|FileNotFoundException": "Every executor must see the input at the same path, and it must not change",
+    "FILE_NOT_EXIST|FileNotFoundException": "Every executor must see the input, unchanged, at the same path",
     "No space left on device": "Free some space, or set `spill` (on a cluster, `spark.local.dir`) to a larger disk",
     "OutOfMemory|maxResultSize": "Raise `memory`, or `spark.executor.memory` and `spark.driver.memory` in `spark.conf`",
 }

@@ -1,6 +1,7 @@
 """A Spark frame, or a table of Spark's catalog, as a source."""
 
 import functools
+import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -62,8 +63,8 @@ class SparkFrameSource(Source):
         chosen = []
         for name in columns:
             field = self._frame.schema[self.columns.index(name)]
-            column, kind = self._frame[field.name], field.dataType.typeName()
-            if kind in ("map", "struct", "variant") or "interval" in kind or "udt" in kind:
+            column, kind = self._frame[field.name], field.dataType.simpleString()
+            if re.match(r"(array<)?(map|struct|variant|interval|udt|vector|matrix)|array<(array|time)", kind):
                 raise DataError(f"Column {name!r} of {self.name} is of type {kind}. Turn it into plain columns first.")
             chosen.append(column.cast("timestamp_ntz") if kind == "timestamp" else column)  # the clock that Spark shows
         return self._frame.select(*chosen)

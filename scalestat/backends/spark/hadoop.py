@@ -27,6 +27,9 @@ class _Stream(io.RawIOBase):
     def __init__(self, cluster: "Cluster", stream: Any, size: int) -> None:
         self._cluster, self._stream, self._size, self._position = cluster, stream, size, 0
 
+    def readable(self) -> bool:
+        return True
+
     def read(self, size: int = -1) -> bytes:
         left = self._size - self._position
         if size == 0 or left <= 0:

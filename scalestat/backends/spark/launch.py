@@ -76,7 +76,6 @@ def _defaults(master: str, memory: int, size: int, folder: Path) -> dict[str, st
             "spark.driver.bindAddress": "127.0.0.1",
             "spark.ui.enabled": "false",
             "spark.local.dir": str(folder),
-            "spark.python.unix.domain.socket.enabled": "true",
         }
     else:
         settings["spark.executor.defaultJavaOptions"] = ARROW_OPTIONS

@@ -47,7 +47,7 @@ def _rebuilt(value: Any, change: Callable[[tuple[Any, ...], Any], Any], path: tu
 
 
 def _striped(total: Any) -> Iterator[tuple[Any, Any]]:
-    """(None, the record without its large arrays), then ((path, number, first row), rows) for the stripes that are not 0."""
+    """(None, the record without its large arrays), then ((path, number, first row), rows) for each stripe not 0."""
     large = {}
 
     def outlined(path: tuple[Any, ...], value: Any) -> Any:
