@@ -28,7 +28,11 @@ def _load_array(data: Any, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
 class _Pickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if type(value) is np.ndarray and value.dtype.kind in "biuf" and value.flags.c_contiguous:
-            return _load_array, (pickle.PickleBuffer(value), value.dtype.str, value.shape)  # twice NumPy's own speed
+            return _load_array, (
+                pickle.PickleBuffer(value.data),
+                value.dtype.str,
+                value.shape,
+            )  # twice NumPy's own speed
         # Arrow's own pickle of a slice holds all that it was cut from.
         if isinstance(value, pa.Table):
             sink = pa.BufferOutputStream()
@@ -75,7 +79,7 @@ def allocations(item: Any) -> dict[int, int]:
     pending = [item]
     while pending:
         value = pending.pop()
-        if id(value) in found or value is None or isinstance(value, int | float | type):
+        if id(value) in found or value is None or isinstance(value, (int, float, type)):
             continue
         size = 0
         if isinstance(value, np.ndarray):
@@ -83,13 +87,13 @@ def allocations(item: Any) -> dict[int, int]:
                 pending.append(value.base)
             else:
                 size = value.nbytes * (8 if value.dtype.hasobject else 1)
-        elif isinstance(value, pa.Table | pa.RecordBatch | pa.Array | pa.ChunkedArray):
+        elif isinstance(value, (pa.Table, pa.RecordBatch, pa.Array, pa.ChunkedArray)):
             size = value.get_total_buffer_size()
-        elif isinstance(value, bytes | str):
+        elif isinstance(value, (bytes, str)):
             size = len(value)
         elif isinstance(value, dict):
             pending.extend(value.values())
-        elif isinstance(value, list | tuple):
+        elif isinstance(value, (list, tuple)):
             pending.extend(value)
         elif hasattr(value, "__dict__") and not callable(value):
             pending.extend(vars(value).values())

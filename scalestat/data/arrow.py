@@ -4,6 +4,7 @@
 takes longer than a small fit, so use these in their place.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -64,6 +65,7 @@ def valid(array: pa.Array | pa.ChunkedArray) -> np.ndarray:
     return _bits(array.buffers()[0], array.offset, len(array))
 
 
+@functools.cache
 def _dtype(kind: pa.DataType) -> np.dtype:
     if pa.types.is_boolean(kind):
         return np.dtype(bool)

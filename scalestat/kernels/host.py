@@ -105,9 +105,13 @@ class _WideGram(Deferred):
     def add_to(self, total: np.ndarray | None) -> np.ndarray:
         block, split = self.block, self.block.dense.shape[1]
         total = np.zeros((block.width, block.width)) if total is None else total
-        weighted, cross = np.empty(block.dense.shape), np.zeros((block.width, split))
-        loops.indicator_gram(block.dense, block.starts, block.indices, self.weights, weighted, cross, total)
-        cross[:split] = weighted.T @ block.dense
+        step = max(CACHE_CELLS // 4 // split, 256)
+        scratch, cross = np.empty((step, split)), np.zeros((block.width, split))
+        for start in range(0, block.size, step):  # so that BLAS finds the weighted rows in the cache
+            dense, weights = block.dense[start : start + step], self.weights[start : start + step]
+            weighted = scratch[: len(dense)]
+            loops.indicator_gram(dense, block.starts[start:], block.indices, weights, weighted, cross, total)
+            cross[:split] += weighted.T @ dense
         total[:split] += cross.T
         lit = np.arange(split, block.width)
         total[lit, lit] += cross[split:, 0]  # an indicator times itself is the indicator times the constant

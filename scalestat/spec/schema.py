@@ -233,7 +233,7 @@ class Spec(Section):
     )
     threads: int | None = Field(None, ge=1, le=1024, description="Default: the cores that the process may use.")
     spill: Word | None = Field(None, description="The folder for blocks past the budget. Default: the temporary one.")
-    block_rows: int = Field(65_536, ge=1, le=2**22, description="Rows in a block. It changes no result.")
+    block_rows: int = Field(131_072, ge=1, le=2**22, description="Rows in a block. It changes no result.")
     tensorflow: TensorFlow | None = Field(None, description="Settings of the TensorFlow backend.")
     spark: Spark | None = Field(None, description="Settings of the Spark backend.")
     output: Word | None = Field(None, description="The output folder. Default: `out/<spec's name>`.")
