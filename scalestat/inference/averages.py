@@ -17,6 +17,11 @@ from scalestat.solve.estimate import Solution, settings_for
 from scalestat.store import Array, Sums
 
 
+def _weighted_sum(weights: Array, matrix: Array) -> Array:
+    """weights @ matrix, written for backends whose product takes matrices only."""
+    return (weights[None] @ matrix)[0]
+
+
 @dataclass(frozen=True)
 class _EffectTask(BlockTask):
     """After the point come: switched coefficients, plain ones, contrasts of the plan's columns, and the subgroup."""
@@ -42,7 +47,8 @@ class EffectSums(_EffectTask):
 
     def __call__(self, xp: Arrays, rows: Rows, *parameters: Array) -> Sums:
         fitted, measures, weights = self.begin(xp, rows, parameters)
-        sums = {"weight": xp.sum(weights), "values": xp.concatenate([weights @ part for part in measures.parts(0)], 0)}
+        values = [_weighted_sum(weights, part) for part in measures.parts(0)]
+        sums = {"weight": xp.sum(weights), "values": xp.concatenate(values, 0)}
         if not self.jacobian:
             return sums
         moved = measures.parts(1)
@@ -58,7 +64,7 @@ class EffectSums(_EffectTask):
         by_group = xp.concatenate([fitted.by_group(part) for part in moved], 1)
         response = by_group * share[:, None]  # of the sum to the group's intercept, over that intercept's information
         sums["absorbed"] = xp.transpose(rows.segment_rows(curvature, "group")) @ response
-        sums["spread"] = share @ (by_group @ parameters[5]) ** 2
+        sums["spread"] = _weighted_sum(share, (by_group @ parameters[5]) ** 2)
         if self.structure.sizes:
             direct = xp.concatenate([fitted.by_level(part) for part in moved], 1)
             sums["levels"] = direct - fitted.by_level(fitted.spread(response) * curvature[:, None])
@@ -76,9 +82,8 @@ class EffectSums(_EffectTask):
                 share + xp.take(table, fitted.rows.codes(name)) for share, table in zip(shares, by_level, strict=True)
             ]
         pairs = zip(measures.parts(2), measures.parts(1), strict=True)
-        return xp.concatenate(
-            [(weights * shares[0]) @ second - (weights * shares[1]) @ first for second, first in pairs], 0
-        )
+        bent, moved = weights * shares[0], weights * shares[1]
+        return xp.concatenate([_weighted_sum(bent, second) - _weighted_sum(moved, first) for second, first in pairs], 0)
 
 
 @dataclass(frozen=True)
