@@ -4,7 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from scalestat.kernels.arrays import Arrays, lazy
+from scalestat.kernels.host import HOST
 from scalestat.models.links import Identity, Link, Log, Logit, Own, link_of
 from scalestat.spec.expression import Node, parse_expression
 from scalestat.spec.schema import Model
@@ -286,9 +289,20 @@ class Likelihood:
         (low, high), (least, most) = self.family.range, self.link.kind.range
         return least < low or most > high
 
-    @property
+    def _falls_forever(self, y: float, direction: int) -> bool:
+        """Whether the loss of this outcome never rises as the mean moves one way."""
+        sizes = np.geomspace(1e-6, 1e12, 200)
+        eta = np.concatenate([-sizes, sizes])
+        with np.errstate(all="ignore"):
+            family = self(HOST, np.full(len(eta), y), eta, 1.0)
+            pull = direction * family.score * np.sign(family.at.slope)
+        return bool((pull > 0).any() and not (pull < 0).any())
+
+    @lazy
     def certain_outcomes(self) -> tuple[bool, bool]:
         """Whether a group of all zeros, and one of all ones, is fitted perfectly whatever the slopes."""
+        if self.family is OwnLoss:
+            return self._falls_forever(0.0, -1), self._falls_forever(1.0, 1)
         reaches_one = self.link.kind is Own or self.link.kind.range[1] == 1
         return self.family in (Binomial, Poisson, NegativeBinomial), self.family is Binomial and reaches_one
 
