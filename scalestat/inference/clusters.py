@@ -131,3 +131,34 @@ def nested_effects(problem: Problem, key: Key) -> set[Key]:
     spanning = effects.split(found["span"].low < found["span"].high)
     nested = {other for other, spans in zip(effects.further, spanning, strict=True) if not spans.any()}
     return nested if found["strays"] else nested | {effects.key}
+
+
+def _connected_sets(problem: Problem, one: Key, other: Key) -> int:
+    """How many sets the levels of two fixed effects form through the rows that they share. `other` is a further one."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    names, size = (
+        dict(zip(problem.effects.further, problem.structure.levels, strict=True)),
+        sum(problem.structure.sizes),
+    )
+    own, partner = names[other], names.get(one)
+
+    def edges(block: Block) -> Any:
+        levels = block.values[own]
+        # A group ties all its levels to that of its first row.
+        ends = block.values[partner] if partner else levels[first_rows(block)][block.values["group"]]
+        return sparse.csr_array((np.ones(block.size), (levels, ends)), (size, size))
+
+    graph = problem.blocks.reduce(edges)
+    return len(np.unique(connected_components(graph, directed=False)[1][graph.indices]))
+
+
+def joint_rank(problem: Problem, counts: dict[Key, int]) -> int:
+    """How many levels of these fixed effects are not redundant. Past two, each is set against its nearest only."""
+    keys = sorted(counts, key=lambda key: (key != problem.effects.key, -counts[key]))
+    shared = (
+        max(_connected_sets(problem, earlier, key) for earlier in keys[:position])
+        for position, key in enumerate(keys[1:], 1)
+    )
+    return sum(counts.values()) - sum(shared)

@@ -8,7 +8,7 @@ import numpy as np
 from scalestat.design.groups import bucket_count, first_rows, regroup
 from scalestat.design.keys import SKETCH_SIZE, Distinct, ids_of
 from scalestat.errors import DataError, EstimationError
-from scalestat.inference.clusters import combinations, nested_effects, score_buckets, square_by_cluster
+from scalestat.inference.clusters import combinations, joint_rank, nested_effects, score_buckets, square_by_cluster
 from scalestat.kernels.arrays import Arrays, Rows
 from scalestat.kernels.block import Values
 from scalestat.kernels.loops import mirror_upper
@@ -168,8 +168,9 @@ class Sandwich:
         kind = model.small_sample if model.se in ("robust", "cluster") else "groups"
         if self.nested:
             counts, slopes = group_counts(self.problem), self.solution.objective.basis.size
-            rest = [count for key, count in counts.items() if key not in self.nested]
-            k = max(k - sum(counts[key] - 1 for key in self.nested), slopes + 1) if rest else slopes + 1
+            nested = {key: count for key, count in counts.items() if key in self.nested}
+            everything = len(nested) == len(counts) or kind != "full"
+            k = slopes + 1 + (0 if everything else max(k - slopes - joint_rank(self.problem, nested), 0))
         if kind == "none":
             return 1.0, "no small-sample factor"
         if n <= (k if kind == "full" else 1):
