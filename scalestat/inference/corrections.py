@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from scalestat.design.basis import Basis
+from scalestat.design.blocks import TIE_BITS
 from scalestat.design.groups import first_rows, keep_rows, median_id
-from scalestat.design.keys import at_most, changes, ids_of
+from scalestat.design.keys import at_most, changes, hash_ids, ids_of
 from scalestat.errors import DataError, EstimationError
 from scalestat.kernels.block import Block, take
 from scalestat.models.pruning import prune_groups
@@ -19,6 +20,16 @@ from scalestat.spec.formula import Key
 from scalestat.store import Store, Sums
 
 FIRST_HALF, SECOND_HALF = 1, 2  # bits: the middle row of an odd number is in both
+
+
+def _shuffled_ranks(group: np.ndarray, lots: np.ndarray) -> np.ndarray:
+    """Rows that are alike drew one lot, and would all fall into one half. So each copy draws again."""
+    alike = lots >> np.uint64(TIE_BITS)
+    begins = changes([group, alike])
+    copy = np.arange(len(lots)) - np.flatnonzero(begins)[np.cumsum(begins) - 1]
+    ranks = np.empty(len(lots), np.intp)
+    ranks[np.lexsort([hash_ids([alike, copy]), group])] = np.arange(len(lots))
+    return ranks
 
 
 def mark_halves(blocks: Store[Block], key: Key, time: str | None, source: str) -> Store[Block]:
@@ -35,7 +46,8 @@ def mark_halves(blocks: Store[Block], key: Key, time: str | None, source: str) -
                 f"{source}: two rows with {':'.join(key)} = {where} have the same {time!r}, so the jackknife cannot "
                 "order them. Remove the duplicate, or leave out `time` for random halves."
             )
-        sizes, place = np.bincount(group)[group], np.arange(block.size) - first_rows(block)[group]
+        ranks = np.arange(block.size) if time else _shuffled_ranks(group, order)
+        sizes, place = np.bincount(group)[group], ranks - first_rows(block)[group]
         early, late, leading = place < (sizes + 1) // 2, place >= sizes // 2, at_most(ids, median)
         halves = FIRST_HALF * np.where(leading, early, late) + SECOND_HALF * np.where(leading, late, early)
         return replace(block, values=values | {"halves": halves.astype(np.int8)})
@@ -59,6 +71,9 @@ def _fit_half(full: Solution, half: int) -> Solution:
         raise EstimationError(f"Half {half} of the jackknife has no estimate. {error} {advice}") from None
     if solution.objective.basis.columns != full.objective.basis.columns:
         lost = {name: why for name, why in solution.problem.dropped_terms.items() if name not in problem.dropped_terms}
+        for name, level in problem.reference.items():
+            if solution.problem.reference[name] != level:
+                lost = {f"the terms of {name}": f"no row of {problem.layout.labels(name)[level]!r} is left"} | lost
         names = ", ".join(f"{name} ({why})" for name, why in list(lost.items())[:8])
         raise EstimationError(f"Half {half} of the jackknife cannot estimate {names}. {advice}")
     return solution
@@ -78,8 +93,8 @@ def jackknife(full: Solution, measure: Callable[[Solution], np.ndarray]) -> tupl
 def level_skew(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """For each further level, 1 / (2 Σ w) and Σ z / (2 (Σ w)²)."""
     objective, size = solution.objective, sum(solution.objective.structure.sizes)
-    if not size:
-        return np.zeros(0), np.zeros(0)
+    if not solution.level_rank:  # a fixed effect that the groups already hold adds no noise
+        return np.zeros(size), np.zeros(size)
     sums = _skew(solution, np.zeros(size))
     half = np.divide(
         0.5, sums["level_weight"], out=np.zeros(objective.size - objective.basis.size), where=sums["level_weight"] > 0

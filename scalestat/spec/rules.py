@@ -131,6 +131,10 @@ def _settle_correction(model: "Model", formula: Formula) -> None:
     correction = model.bias_correction
     _refuse(correction != "none" and model.type != "fe", "`bias_correction` applies to `type: fe` only")
     _refuse(model.time and model.type == "pooled", "`time` orders the rows of groups, and a pooled model has none")
+    _refuse(
+        correction == "jackknife" and not model.time and model.weights and model.weights.kind == "frequency",
+        "random halves cannot split the rows that a frequency weight stands for; give `time`, or repeat the rows",
+    )
     if correction == "analytical":
         _refuse(model.family != "binomial", "the analytical correction is for binary models; try `jackknife`")
         _refuse(len(formula.fixed_effects) > 2, "the analytical correction takes one or two fixed effects")
