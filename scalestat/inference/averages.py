@@ -81,6 +81,8 @@ class EffectSums(_EffectTask):
             shares = [
                 share + xp.take(table, fitted.rows.codes(name)) for share, table in zip(shares, by_level, strict=True)
             ]
+        if self.structure.ties is not None:  # a weight stands for more such groups, not for a longer one
+            shares = [fitted.rows.weigh(share) for share in shares]
         pairs = zip(measures.parts(2), measures.parts(1), strict=True)
         bent, moved = weights * shares[0], weights * shares[1]
         return xp.concatenate([_weighted_sum(bent, second) - _weighted_sum(moved, first) for second, first in pairs], 0)

@@ -179,7 +179,7 @@ def conditional(fitted: Fitted) -> Exact | Approximate:
 
 def scores(fitted: Fitted) -> Array:
     """Each row's weighted score by its linear predictor, in whichever likelihood the slopes come from."""
-    if fitted.structure.ties is None:
+    if fitted.structure.ties is None or not fitted.rows.count("group"):
         return fitted.score
     return fitted.rows.weigh(fitted.rows["y"] - conditional(fitted).expected)
 
