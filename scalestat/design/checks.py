@@ -92,6 +92,9 @@ def data_notes(layout: Layout, survey: Survey) -> list[str]:
         and model.se in ("classical", "opg")
     ):
         notes.append(f"{name} holds fractions, so these errors are not valid. Give `trials`, or use `se: robust`.")
+    for column in recipe.subgroups:
+        if lacking := survey.rows - int(survey.levels[column].counts.sum()):
+            notes.append(f"{lacking:,} rows have no {column}. They are in the fit, but in none of its subgroups.")
     if survey.fractions:
         notes.append(
             f"{survey.fractions:,} frequency weights are not whole numbers. If they are not counts of rows, "

@@ -60,6 +60,14 @@ class Layout:
         codes, labels = rows.category(name)
         return self.positions(name, labels).astype(np.int8 if len(self.levels[name]) < 128 else np.int16).take(codes)
 
+    def subgroups(self, rows: Regressors, name: str) -> np.ndarray:
+        """Each row's level, or -1 if it has none: asking for subgroups must not change the fit."""
+        (kept, columns), found = rows.having(name), np.full(rows.size, -1, np.int16)
+        if len(kept):
+            codes, labels = columns.coded(name)
+            found[kept] = self.positions(name, labels).take(codes)
+        return found
+
 
 def make_layout(recipe: Recipe, survey: Survey) -> Layout:
     levels = {name: counts.labels for name, counts in (survey.levels | survey.items).items()}

@@ -59,6 +59,10 @@ class Recipe:
         )
 
     @property
+    def subgroups(self) -> list[str]:
+        return self.model.effects.by if self.model.effects else []
+
+    @property
     def id_columns(self) -> tuple[str, ...]:
         keys = (*self.request.formula.fixed_effects, *self.request.clusters)
         time = (self.model.time,) if self.model.time and self.model.bias_correction == "jackknife" else ()
@@ -99,7 +103,6 @@ def make_recipe(request: Request, kinds: Mapping[str, str], missing: str) -> Rec
     for name in (*request.needs.labels, *names_in(outcome)):
         if kinds[name] == "list":
             raise SpecError(f"The column {name!r} holds lists, which only set() takes.")
-    categories.update({name: Name(name) for name in (model.effects.by if model.effects else ())})
     if not isinstance(outcome, Name):
         if model.event is not None:
             raise SpecError("`event` needs a plain column as the outcome. Remove it, or write the test in I().")

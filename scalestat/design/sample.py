@@ -63,17 +63,23 @@ class Regressors:
         if (wrong := ~np.isfinite(values)).any():
             row = int(np.argmax(wrong))
             cause = ", ".join(f"{name} is {column[row]:.15g}" for name, column in inputs.items() if name not in texts)
-            raise DataError(
-                f"{self.columns.place(row)}: {label} is not a finite number where {cause}. "
-                "Change the expression, or leave such rows out with `data.where`."
-            )
+            self.not_finite(wrong, f"{self.columns.place(row)}: {label} is not a finite number where {cause}.")
         return values
+
+    def not_finite(self, wrong: np.ndarray, message: str) -> None:
+        raise DataError(f"{message} Change the expression, or leave such rows out with `data.where`.")
 
     def category(self, name: str) -> Coded:
         node = self.recipe.categories[name]
         if isinstance(node, Name) and node.name not in self.recipe.flags:
             return self.columns.coded(node.name)
         return code_values(self.value(node, name))
+
+    def having(self, name: str) -> tuple[np.ndarray, Columns]:
+        """The positions of the rows that have a value in this column, and those rows."""
+        columns, missing = self.columns, self.columns.missing(name)
+        kept = np.arange(self.size) if missing is None else np.flatnonzero(~missing)
+        return kept, Columns(columns.frame, columns.kinds, kept if columns.rows is None else columns.rows[kept])
 
 
 class Sample(Regressors):

@@ -105,9 +105,12 @@ class Survey:
 
 @integer_kernel
 def _count_codes(codes: np.ndarray, out: np.ndarray) -> None:
-    # Four rows of counters, so that a run of one code does not wait on itself.
-    for row in range(len(codes)):
-        out[row & 3, np.uint64(codes[row])] += 1
+    # One sweep for each label looks wasteful, but it vectorises, and a run of one code does not wait on itself.
+    for label in range(len(out)):
+        wanted, count = np.int8(label), np.int32(0)
+        for row in range(len(codes)):
+            count = np.int32(count + np.int32(codes[row] == wanted))
+        out[label] = count
 
 
 @integer_kernel
@@ -122,11 +125,11 @@ def _count_items(starts: np.ndarray, codes: np.ndarray, repeats: np.ndarray, out
 
 
 def _levels(coded: Coded, name: str) -> Counts:
-    if coded.codes.itemsize > 1:
+    if coded.codes.itemsize > 1 or len(coded.labels) > 24 or len(coded.codes) < 20_000:
         return Counts.of(coded.labels, np.bincount(coded.codes, minlength=len(coded.labels)), name)
-    counts = np.zeros((4, len(coded.labels)), np.int64)
+    counts = np.zeros(len(coded.labels), np.int64)
     _count_codes(coded.codes, counts)
-    return Counts.of(coded.labels, counts.sum(0), name)
+    return Counts.of(coded.labels, counts, name)
 
 
 def survey_frame(frame: Frame, recipe: Recipe) -> Survey:
@@ -148,6 +151,8 @@ def survey_frame(frame: Frame, recipe: Recipe) -> Survey:
     if "offset" in values:
         survey.offset = Moments.of(values["offset"], weights)
     survey.levels = {name: _levels(sample.category(name), name) for name in recipe.categories}
+    for name in recipe.subgroups:
+        survey.levels[name] = _levels(sample.having(name)[1].coded(name), name)
     for term in recipe.terms:
         if term.items:
             starts, (codes, labels) = sample.columns.items(term.items)

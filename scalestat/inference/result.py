@@ -66,9 +66,6 @@ def _dropped_rows(problem: Problem) -> dict[str, int]:
 
 def _overall_wald(solution: Solution, errors: Covariance, intervals: Intervals) -> dict[str, float]:
     tested = np.flatnonzero([column.term >= 0 for column in solution.objective.basis.columns])
-    basis = solution.objective.basis
-    if basis.constant.sum() > 1:  # levels stand for the intercept, so their common value is not under test
-        return {}
     statistic = chi_squared(solution.slopes[tested], errors.matrix[np.ix_(tested, tested)]) if len(tested) else None
     if statistic is None:
         return {}
@@ -165,6 +162,6 @@ def infer(
         term_counts=counts,
         inflation=inflation,
         dropped_items=problem.dropped_items,
-        saved=saved_design(solution),
+        saved=saved_design(solution, errors),
         fixed_effects=fixed_effect_tables(solution),
     )

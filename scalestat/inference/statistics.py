@@ -17,7 +17,8 @@ from scalestat.store import Sums
 
 
 def _has_constant(solution: Solution) -> bool:
-    return solution.problem.structure.grouped or bool(solution.objective.basis.constant.any())
+    """As in R, levels that stand in for the intercept do not give the null model one."""
+    return solution.problem.structure.grouped or solution.problem.layout.recipe.request.formula.intercept
 
 
 def fit_sums(solution: Solution) -> Sums:
@@ -26,7 +27,7 @@ def fit_sums(solution: Solution) -> Sums:
     if problem.structure.ties is not None:
         null = objective.evaluate(np.zeros(objective.size))
         return {"loss": loss, "null_loss": null.loss, "constant": 0.0}
-    if solution.null_loss is not None and not model.fitted_range:
+    if solution.null_loss is not None and _has_constant(solution) and not model.fitted_range:
         sums = {"loss": loss, "null_loss": solution.null_loss, "deviance": 2 * loss, "pearson": 2 * loss}
         return sums | {"null_deviance": 2 * solution.null_loss}
     intercept = null_intercept(problem, objective.theta) if _has_constant(solution) and not model.loss else 0.0
