@@ -77,7 +77,7 @@ with open_backend(spec, pathlib.Path(sys.argv[1]).parent) as backend:
             commands = [word for child in children for word in child.cmdline()]
         finally:
             process.terminate()
-        assert process.communicate()[1] == b""
+        assert process.communicate(timeout=60)[1] == b""
     assert process.returncode == 143
     assert {link.laddr.ip.removeprefix("::ffff:") for link in listening} == {"127.0.0.1"}
     assert not any("hush-hush" in word for word in commands)

@@ -52,6 +52,27 @@ def _quiet_python() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def _interruptible(client: Any) -> Iterator[None]:
+    """After SIGTERM, Py4J's next call would wait for the answer to the one that was cut short."""
+    send = client.send_command
+
+    def send_or_hang_up(*arguments: Any, **options: Any) -> Any:
+        try:
+            return send(*arguments, **options)
+        except BaseException as error:
+            if not isinstance(error, Exception):
+                with suppress(AttributeError):  # unpinned threads drop the connection anyway
+                    client.get_thread_connection().close()
+            raise
+
+    client.send_command = send_or_hang_up
+    try:
+        yield
+    finally:
+        client.send_command = send
+
+
 class Cluster:
     def __init__(self, settings: Spark, threads: int, memory: int, size: int, scratch: Scratch) -> None:
         """`size` is the input's, in bytes."""
@@ -74,13 +95,14 @@ class Cluster:
                 log.info("Starting Spark")
                 interrupt = signal.getsignal(signal.SIGINT)
                 self.context = stack.enter_context(
-                    own_context(master, self.conf, threads, memory, size, scratch.folder(), self._patience)
+                    own_context(master, self.conf, threads, memory, size, scratch.folder(), max(self._patience, 120))
                 )
                 if interrupt is not None and signal.getsignal(signal.SIGINT) != interrupt:
                     signal.signal(signal.SIGINT, interrupt)  # PySpark's own calls into a JVM that may be busy
             else:
                 self._refuse_other_settings(master)
                 stack.callback(self._tidy)
+            stack.enter_context(_interruptible(self.context._gateway._gateway_client))
             stack.callback(setattr, self.context, "pythonExec", self.context.pythonExec)
             self.master: str = self.context.master
             self.has_executors = not (self.master == "local" or self.master.startswith("local["))
@@ -168,7 +190,7 @@ class Cluster:
             self.context.addJobTag(self._token)
             yield
         except Exception as error:
-            if isinstance(stop := error.__context__, KeyboardInterrupt | SystemExit):
+            if (stop := error.__context__) and not isinstance(stop, Exception):  # a signal was the real cause
                 raise stop from None
             if not failures.is_from_spark(error):
                 raise
