@@ -56,7 +56,7 @@ def winsorize(dataset: Dataset, quantiles: Bounds, keep: bool) -> Dataset:
 def clip(dataset: Dataset, bounds: Bounds) -> Dataset:
     """The dataset, lazily, with columns clipped at known bounds."""
     kinds = {name: "number" if name in bounds else kind for name, kind in dataset.kinds.items()}
-    return dataclasses.replace(dataset, frames=dataset.frames.map(partial(_clipped, bounds)), kinds=kinds)  # type: ignore[arg-type]
+    return dataclasses.replace(dataset, frames=dataset.frames.map(partial(clipped, bounds)), kinds=kinds)  # type: ignore[arg-type]
 
 
 def _values(frame: Frame, name: str) -> np.ndarray:
@@ -68,7 +68,7 @@ def _finite(frame: Frame, name: str) -> np.ndarray:
     return values[np.isfinite(values)]
 
 
-def _clipped(bounds: Bounds, frame: Frame) -> Frame:
+def clipped(bounds: Bounds, frame: Frame) -> Frame:
     table = frame.table
     for name, (low, high) in bounds.items():
         values = _values(frame, name)

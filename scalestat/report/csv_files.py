@@ -82,7 +82,7 @@ def _dropped_item_rows(models: Sequence[ModelResult]) -> Rows:
     ]
 
 
-def _cell(value: Cell) -> str:
+def cell_text(value: Cell) -> str:
     if isinstance(value, str):
         runs = value.startswith(("=", "+", "-", "@", "\t", "\r")) and not _PLAIN_NUMBER.fullmatch(value)
         return "'" + value if runs else value
@@ -91,12 +91,12 @@ def _cell(value: Cell) -> str:
     return str(value) if hasattr(value, "__index__") else repr(float(value))
 
 
-def _csv(table: Rows) -> str:
+def csv_text(table: Rows) -> str:
     lines = []
     for row in (table[0], *table[1]):
         # With both characters in its line ending, the writer quotes a cell that holds either.
         line = io.StringIO()
-        csv.writer(line, lineterminator="\r\n").writerow(map(_cell, row))
+        csv.writer(line, lineterminator="\r\n").writerow(map(cell_text, row))
         lines.append(line.getvalue()[:-2] + "\n")
     return "".join(lines)
 
@@ -109,4 +109,4 @@ def csv_files(models: Sequence[ModelResult]) -> dict[str, str]:
         "terms.csv": _term_rows(models),
         "dropped_items.csv": _dropped_item_rows(models),
     }
-    return {name: _csv(table) for name, table in (always | others).items() if name in always or table[1]}
+    return {name: csv_text(table) for name, table in (always | others).items() if name in always or table[1]}

@@ -7,18 +7,20 @@ import numpy as np
 
 from scalestat.report.folder import OutputFolder
 from scalestat.report.manifest import plain, to_json
+from scalestat.report.record import RunRecord
 from scalestat.report.text import file_stem
 from scalestat.results import ModelResult
 
 FORMAT = 1
 COVARIANCE_TERMS = 1_000
+SPELLING = ("decimal", "thousands", "na", "date_format")  # the keys of `data.csv` that say what a cell means
 
 
 def model_file(name: str) -> str:
     return f"models/{file_stem(name)}.json"
 
 
-def save_model(folder: OutputFolder, model: ModelResult) -> dict[str, Any]:
+def save_model(folder: OutputFolder, model: ModelResult, record: RunRecord) -> dict[str, Any]:
     """Write one model's files, and return their names, relative to the output folder."""
     stem = file_stem(model.name)
     files: dict[str, Any] = {"model": model_file(model.name), "covariance": None, "fixed_effects": {}}
@@ -33,17 +35,31 @@ def save_model(folder: OutputFolder, model: ModelResult) -> dict[str, Any]:
     saved = {
         "format": FORMAT,
         "name": model.name,
-        "spec": model.spec.model_dump(by_alias=True),
-        "outcome": model.outcome,
-        "event": model.event,
+        **model.saved,
+        "dispersion": model.statistics.get("dispersion", 1.0),
         "degrees_of_freedom": model.degrees_of_freedom,
-        "statistics": model.statistics,
-        "coefficients": {term: value.estimate for term, value in model.coefficients.items()},
-        "files": files,
-        "design": model.saved,
+        "dropped_terms": len(model.dropped_terms) - len(model.dropped_items),
+        **_reading(record, model.saved.get("kinds", {})),
+        "covariance": files["covariance"],
+        "fixed_effects": files["fixed_effects"],
     }
+    if saved.get("centred") and not files["covariance"]:
+        saved["centred"] = {**saved["centred"], "covariance": None}
     folder.write_text(files["model"], to_json(plain(saved)))
     return files
+
+
+def _reading(record: RunRecord, kinds: dict[str, str]) -> dict[str, Any]:
+    """How cells became values, which new data must follow."""
+    details, stated = record.data_details, record.spec.get("data", {}).get("csv") or {}
+    clipped, detected = details.get("winsorize", {}), details.get("columns", {})
+    marks = {name: detected.get(name, {}).get("decimal") or details.get("decimal") for name in kinds}
+    return {
+        "winsorize": {name: [bounds["low"], bounds["high"]] for name, bounds in clipped.items() if name in kinds},
+        "csv": {key: stated[key] for key in SPELLING if stated.get(key) is not None},
+        "decimal_marks": {name: mark for name, mark in marks.items() if mark and kinds[name] in ("number", "integer")},
+        "date_orders": {name: how["dates"] for name, how in detected.items() if name in kinds and "dates" in how},
+    }
 
 
 def _write_tables(folder: OutputFolder, name: str, tables: Iterator[Any]) -> bool:

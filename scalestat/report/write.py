@@ -28,7 +28,7 @@ def expected_files(spec: Spec) -> list[str]:
 def stage_results(folder: OutputFolder, record: RunRecord) -> dict[str, dict[str, Any]]:
     """Write all but the manifest, while the backend is open. Returns the names of each model's own files."""
     with timed(record.timings, "write", "Writing the results"):
-        files = {model.name: save_model(folder, model) for model in record.models}
+        files = {model.name: save_model(folder, model, record) for model in record.models}
         texts = csv_files(record.models) | paper_files(record.models) | {"summary.txt": summary(record)}
         for name, text in texts.items():
             folder.write_text(name, text)

@@ -35,6 +35,7 @@ class Request:
     offset: Node | None
     clusters: tuple[Key, ...]
     needs: Needs
+    dot: tuple[str, ...] = ()  # the columns that `.` stands for
 
 
 def require_columns(names: Iterable[str], columns: Sequence[str], where: str) -> None:
@@ -53,10 +54,12 @@ def resolve(name: str, model: Model, columns: Sequence[str]) -> Request:
     formula = parse_formula(model.formula)
     ids = [column for key in (*formula.fixed_effects, *clusters) for column in key]
     ids += [model.time] if model.time else []
+    dot: tuple[str, ...] = ()
     if formula.has_dot:
         whole = [factor.label for factor in formula.factors if _is_label(factor.role, factor.node)]
         used = {*names_in(formula.outcome.node), *numbers, *ids, *whole}
-        formula = parse_formula(model.formula, [column for column in columns if column not in used])
+        dot = tuple(column for column in columns if column not in used)
+        formula = parse_formula(model.formula, dot)
     subgroups = model.effects.by if model.effects else []
     require_columns([*formula.mentioned, *numbers, *ids, *subgroups], columns, f"model {name!r}")
     values, labels, sets = {*numbers, *names_in(formula.outcome.node)}, {*ids, *subgroups}, set[str]()
@@ -64,7 +67,7 @@ def resolve(name: str, model: Model, columns: Sequence[str]) -> Request:
         use = sets if factor.role == "set" else labels if _is_label(factor.role, factor.node) else values
         use.update(names_in(factor.node))
     needs = Needs(frozenset(values), frozenset(labels), frozenset(sets))
-    return Request(name, model, formula, offset, clusters, needs)
+    return Request(name, model, formula, offset, clusters, needs, dot)
 
 
 def _is_label(role: str, node: Node) -> bool:
