@@ -107,9 +107,9 @@ class Survey:
 def _count_codes(codes: np.ndarray, out: np.ndarray) -> None:
     # One sweep for each label looks wasteful, but it vectorises, and a run of one code does not wait on itself.
     for label in range(len(out)):
-        wanted, count = np.int8(label), np.int32(0)
+        count = 0
         for row in range(len(codes)):
-            count = np.int32(count + np.int32(codes[row] == wanted))
+            count += codes[row] == label
         out[label] = count
 
 
@@ -125,7 +125,7 @@ def _count_items(starts: np.ndarray, codes: np.ndarray, repeats: np.ndarray, out
 
 
 def _levels(coded: Coded, name: str) -> Counts:
-    if coded.codes.itemsize > 1 or len(coded.labels) > 24 or len(coded.codes) < 20_000:
+    if coded.codes.itemsize > 1 or len(coded.labels) > 16 or len(coded.codes) < 20_000:
         return Counts.of(coded.labels, np.bincount(coded.codes, minlength=len(coded.labels)), name)
     counts = np.zeros(len(coded.labels), np.int64)
     _count_codes(coded.codes, counts)

@@ -24,7 +24,7 @@ def _weighted_sum(weights: Array, matrix: Array) -> Array:
 
 @dataclass(frozen=True)
 class _EffectTask(BlockTask):
-    """After the point come: switched coefficients, plain ones, contrasts of the plan's columns, and the subgroup."""
+    """After the point come: the switches' changes, the coefficients, contrasts of the plan's columns, and the subgroup."""
 
     plan: Plan
     by: str | None

@@ -137,7 +137,8 @@ class Plan:
         self.switches = {one: found for one in unique if (found := as_switch(variables, terms, one))}
         self.slopes = {one: at for one in unique if (at := as_simple_slope(variables, terms, one)) is not None}
         self.reworked = [one for one in unique if one not in self.switches and one not in self.slopes]
-        self.slope_column = len(self.switches)
+        # Many switches are padded to whole vector registers: a loop's scalar tail would cost more than its body.
+        self.slope_column = len(self.switches) + (-len(self.switches) % 32 if len(self.switches) > 48 else 0)
         self.first_reworked = self.slope_column + bool(self.slopes)
         self.columns = {one: position for position, one in enumerate(self.switches)}
         self.columns |= dict.fromkeys(self.slopes, self.slope_column)
@@ -145,10 +146,10 @@ class Plan:
         self.size = self.first_reworked + len(self.reworked)
 
     def switched(self, basis: Basis, solved: np.ndarray) -> np.ndarray:
-        """The stored coefficients under each switch."""
-        columns, levels = np.repeat(solved[:, None], len(self.switches), 1), np.zeros(len(self.switches))
+        """How each switch changes the stored coefficients."""
+        columns, levels = np.zeros((len(solved), self.slope_column)), np.zeros(self.slope_column)
         for position, switch in enumerate(self.switches.values()):
-            columns[list(switch.cleared), position] = 0
+            columns[list(switch.cleared), position] = -solved[list(switch.cleared)]
             levels[position] = 0 if switch.chosen is None else solved[switch.chosen]
         stored = basis.expand(columns)
         stored[0] += levels
@@ -187,12 +188,7 @@ class RowMeasures:
 
     def __init__(self, fitted: Fitted, plan: Plan, switched: Array, slopes: Array) -> None:
         self.fitted, self.plan, xp, rows = fitted, plan, fitted.xp, fitted.rows
-        self.switches = None
-        if plan.switches:
-            eta = rows.times(switched)
-            if fitted.structure.grouped or rows.get("offset") is not None:
-                eta = eta + (fitted.eta - rows.times(fitted.point.slopes))[:, None]
-            self.switches = fitted.structure.likelihood.link(xp, eta)
+        self.switches = fitted.family.at.shifted(rows, switched) if plan.switches else None
         values = plan.source_values(xp, rows) if plan.reworked else {}
         self.reworked = [Reworked(fitted, plan.terms, scenario, values, slopes) for scenario in plan.reworked]
 

@@ -154,6 +154,10 @@ class Rows(ABC):
     def level_gram(self, weights: Array, names: tuple[str, ...], size: int) -> Array:
         """D′WD less its part between groups, where each of `names` lights one of D's `size` columns. May be sparse."""
 
+    def exp_shifted(self, xp: Arrays, values: Array, changes: Array) -> Array:
+        """exp(values + X changes), one column for each of `changes`, which is 0 for dense columns but the constant."""
+        return xp.exp(xp.minimum(values[:, None] + self.times(changes), 700.0))
+
     def __getitem__(self, name: str) -> Array:
         values = self.get(name)
         if values is None:

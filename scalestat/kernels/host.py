@@ -181,6 +181,13 @@ class HostRows(Rows):
             loops.indicators_times(*self.parts[1:], coefficients, out)
         return out
 
+    def exp_shifted(self, xp: Arrays, values: Array, changes: Array) -> Array:
+        if not self.compiled or not max(np.abs(values).max(), np.abs(changes).max()) < 200:
+            return super().exp_shifted(xp, values, changes)
+        out = np.empty((self.block.size, changes.shape[1]))  # products of exponentials spare one for each cell
+        loops.indicators_product(*self.parts[1:], np.exp(values), np.exp(changes), out)
+        return out
+
     def transposed_times(self, values: Array) -> Array:
         if not self.compiled:
             return self._matrix.T @ values

@@ -37,6 +37,18 @@ def indicators_times(starts: ndarray, indices: ndarray, matrix: ndarray, out: nd
 
 
 @kernel
+def indicators_product(starts: ndarray, indices: ndarray, values: ndarray, factors: ndarray, out: ndarray) -> None:
+    for row in range(out.shape[0]):
+        value = values[row]
+        for column in range(out.shape[1]):
+            out[row, column] = value * factors[0, column]
+        for position in range(uint64(starts[row]), uint64(starts[row + 1])):
+            index = indices[position]
+            for column in range(out.shape[1]):
+                out[row, column] *= factors[index, column]
+
+
+@kernel
 def indicators_transposed(starts: ndarray, indices: ndarray, matrix: ndarray, out: ndarray) -> None:
     for row in range(matrix.shape[0]):
         for position in range(uint64(starts[row]), uint64(starts[row + 1])):

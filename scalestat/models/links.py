@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from scalestat.kernels.arrays import Arrays, lazy
+from scalestat.kernels.arrays import Arrays, Rows, lazy
 from scalestat.kernels.host import HOST
 from scalestat.spec.expression import Node, parse_expression
 from scalestat.spec.schema import Model
@@ -26,6 +26,10 @@ class Mean:
     @staticmethod
     def predictor(xp: Arrays, mean: Array, link: "Link") -> Array:
         raise NotImplementedError
+
+    def shifted(self, rows: Rows, changes: Array) -> "Mean":
+        """At η + X changes, for each column of changes to the indicators' coefficients. Fit for `derivative` only."""
+        return type(self)(self.xp, self.eta[:, None] + rows.times(changes), self.link)
 
     @lazy
     def mean(self) -> Array:
@@ -75,6 +79,11 @@ class Logit(Mean):
     @staticmethod
     def predictor(xp: Arrays, mean: Array, link: "Link") -> Array:
         return xp.log(mean / (1 - mean))
+
+    def shifted(self, rows: Rows, changes: Array) -> Mean:
+        moved = Logit(self.xp, None, self.link)
+        vars(moved).update(_odds_against=rows.exp_shifted(self.xp, -self.eta, -changes))
+        return moved
 
     @lazy
     def _odds_against(self) -> Array:
