@@ -89,7 +89,7 @@ class Store(ABC, Generic[T]):
         """Run a task on each block, then `finish(block, result)` on the host. Parameters are float64 arrays."""
         from scalestat.kernels.host import run_task
 
-        return self.map(lambda block: finish(block, run_task(task, block, parameters)))
+        return self.map(lambda block: finish(block, run_task(task, block, parameters)))  # type: ignore[arg-type]
 
     def compute(self, task: Task, *parameters: Any) -> Sums:
         """One pass: the sum of a task's results over all blocks."""

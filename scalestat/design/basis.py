@@ -110,7 +110,7 @@ def spanned_cells(layout: Layout, columns: Sequence[Column]) -> list[np.ndarray]
     for column in columns:
         if column.term >= 0 and not layout.placements[column.term].dense:
             spanned[column.term][column.cell] = True
-    present = {frozenset(term.factors) for term in terms} | {frozenset()}
+    present = {frozenset(factors) for factors in ((), *(term.factors for term in terms))}
     for cells, placement, term in zip(spanned, layout.placements, terms, strict=True):
         if placement.dense or term.items:
             continue

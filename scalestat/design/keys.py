@@ -1,4 +1,4 @@
-"""Ids made of one or several columns: their hashes, their order and their distinct values. Nothing passes through floats."""
+"""Ids of one or several columns: their hashes, order and distinct values. Nothing passes through floats."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

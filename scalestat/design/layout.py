@@ -100,14 +100,14 @@ def make_layout(recipe: Recipe, survey: Survey) -> Layout:
             dense_width = width + cells
         else:
             commonest = np.ravel_multi_index(
-                [survey.levels[c].counts.argmax() for c in term.categories] or [0], shape or 1
+                [int(survey.levels[c].counts.argmax()) for c in term.categories] or [0], shape or 1
             )
             if term.value and survey.numbers[term.value].mean < 0.5:
                 commonest = np.intp(cells)
             slots = np.insert(width + np.arange(cells - (term.value is None)), commonest, 0)
             placed[term] = Placement(term, shape, slots)
-        width += np.count_nonzero(placed[term].slots)
-    return Layout(recipe, levels, tuple(placed[term] for term in recipe.terms), dense_width, int(width))
+        width += int(np.count_nonzero(placed[term].slots))
+    return Layout(recipe, levels, tuple(placed[term] for term in recipe.terms), dense_width, width)
 
 
 @integer_kernel

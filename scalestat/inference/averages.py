@@ -24,7 +24,7 @@ def _weighted_sum(weights: Array, matrix: Array) -> Array:
 
 @dataclass(frozen=True)
 class _EffectTask(BlockTask):
-    """After the point come: the switches' changes, the coefficients, contrasts of the plan's columns, and the subgroup."""
+    """After the point come the switches' changes, the coefficients, the contrasts and the subgroup."""
 
     plan: Plan
     by: str | None
@@ -90,7 +90,7 @@ class EffectSums(_EffectTask):
 
 @dataclass(frozen=True)
 class EffectInfluence(_EffectTask):
-    """Each row's influence on the averages. The last parameters: H⁻¹J for slopes and levels, and the averages over N."""
+    """Each row's influence on the averages. Last come H⁻¹J for slopes and levels, and the averages over N."""
 
     population: bool
     by_cluster: bool
@@ -130,7 +130,9 @@ class Averages:
         kept: frozenset[str],
         subgroup: tuple[str, int] | None = None,
     ) -> None:
-        self.questions, (self.by, self.level) = questions, subgroup or (None, 0)
+        self.questions = questions
+        self.by = subgroup[0] if subgroup else None
+        self.level = subgroup[1] if subgroup else 0
         scenarios = [one for question in questions for one in (question.scenario, question.baseline) if one]
         self.plan = Plan(variables, terms, scenarios, kept)
         # Perfectly predicted rows have no effect, and are predicted at their outcome. They have no elasticity.

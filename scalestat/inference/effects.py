@@ -190,5 +190,6 @@ def _curves(asked: Sequence[Question], values: Sequence[Estimate], method: str) 
             (one.level or one.scenario.settings[0][2], value) for one, value in pairs if value.estimate is not None
         ]
         if points:
-            curves.append(Curve(name, *zip(*points, strict=True), method))  # type: ignore[call-arg]
+            places, heights = zip(*points, strict=True)
+            curves.append(Curve(name, places, heights, method))
     return tuple(curves)

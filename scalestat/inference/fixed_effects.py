@@ -32,7 +32,7 @@ def _table(key: Key, ids: Ids, estimates: np.ndarray, kinds: Mapping[str, str]) 
 
 
 def fixed_effect_tables(solution: Solution) -> dict[str, Callable[[], Iterator[pa.Table]]]:
-    """The first level of each further fixed effect is 0. Added to x′b and the offset, they give the linear predictor."""
+    """Added to x′b and the offset, they give the linear predictor. Each further one's first level is 0."""
     problem, objective = solution.problem, solution.objective
     effects, basis, key = problem.effects, objective.basis, problem.effects.key
     if key is None:

@@ -36,7 +36,7 @@ def _panel(solution: Solution) -> Iterator[str]:
     if model.time and model.bias_correction != "jackknife":
         yield "`time` changes nothing here: only the jackknife needs the order of a group's rows."
     if model.ties in ("efron", "breslow"):
-        yield f"{model.ties.title()}'s approximation biases slopes toward 0 where groups have several events. Use `ties: exact`."
+        yield f"{model.ties.title()}'s method is biased toward 0 where groups have several events. Use `ties: exact`."
     if not model.cluster and not (model.type == "conditional" and model.se == "robust"):
         key = ":".join(problem.layout.recipe.request.formula.fixed_effects[0])
         yield f"These errors take a group's rows as independent. If they are correlated, set `cluster: {key}`."
@@ -59,7 +59,7 @@ def fit_notes(solution: Solution, covariance: Covariance, statistics: dict[str, 
         yield from _panel(solution)
     yield from _averages(solution)
     if covariance.clusters and (fewest := min(covariance.clusters.values())) < FEW_CLUSTERS:
-        yield f"With only {fewest} clusters these errors tend to be too small. Cluster more finely, or check by a bootstrap."
+        yield f"With only {fewest} clusters these errors tend to be too small. Check them by a wild bootstrap."
     if rounded:
         yield f"The link rounds to exactly 0 or 1 in {rounded:,} rows, which then add nothing to the fit."
     if model.loss and model.se == "classical":
@@ -72,6 +72,6 @@ def fit_notes(solution: Solution, covariance: Covariance, statistics: dict[str, 
         )
     if "distance_from_optimum" in statistics:
         yield (
-            f"{model.solver.method} stopped {statistics['distance_from_optimum']:.3g} standard errors from the optimum, "
-            "and the errors hold only there. Set `solver.polish: true` to finish the fit."
+            f"{model.solver.method} stopped {statistics['distance_from_optimum']:.3g} standard errors from the "
+            "optimum, and the errors hold only there. Set `solver.polish: true` to finish the fit."
         )

@@ -1,4 +1,4 @@
-"""The tuned loops over a compact block. Each adds to `out`. Unsigned positions spare Numba's check for negative ones."""
+"""The tuned loops over a compact block. Unsigned positions spare Numba's check for negative ones."""
 
 import numpy as np
 from numpy import ndarray, uint64

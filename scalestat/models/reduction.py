@@ -16,6 +16,7 @@ EMPTIED = "constant: none of its rows is left"
 def _separating_names(problem: Problem, cells: list[Cell]) -> list[str]:
     placements = problem.layout.placements
     names = {term: cell_names(problem.layout, placements[term]) for term in {term for term, _ in cells}}
+    cells = [(term, max(cell, ~cell)) for term, cell in cells]
     # The cell after the named ones is that of a 0/1 term at 0.
     return [names[term][cell] if cell < len(names[term]) else placements[term].term.label for term, cell in cells]
 
@@ -54,9 +55,8 @@ def drop_certain_rows(problem: Problem) -> Problem:
             notes.append(f"The reference of {name} is {labels[level]!r}, since no row of {old!r} is left.")
     columns = []
     for column in user_columns(layout, reference):
-        placement = layout.placements[column.term] if column.term >= 0 else None
-        names = placement.term.categories if placement else ()
-        levels = np.unravel_index(column.cell, placement.shape) if placement and names else ()
+        names = layout.placements[column.term].term.categories if column.term >= 0 else ()
+        levels = np.unravel_index(column.cell, layout.placements[column.term].shape) if names else ()
         if column.name in separating:
             dropped[column.name] = SEPARATING
         elif any(level in emptied.get(name, ()) for name, level in zip(names, levels, strict=True)):

@@ -43,7 +43,7 @@ def factor_independent(matrix: np.ndarray, norms: np.ndarray) -> tuple[np.ndarra
 
 
 def factor_definite(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The factor, and whether the matrix was positive definite. If it was not, the factor is of a nearby one that is."""
+    """The factor, and whether the matrix was positive definite. If not, the factor is of a nearby one that is."""
     diagonal = matrix.diagonal().copy()
     if not len(matrix) or not lapack.dpotrf(matrix.T, lower=0, clean=0, overwrite_a=1)[1]:
         return matrix, True
@@ -53,7 +53,7 @@ def factor_definite(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def modified_cholesky(matrix: np.ndarray) -> np.ndarray:
-    """L with L L′ = matrix + E, where E is diagonal and just large enough to keep L bounded (Gill, Murray and Wright)."""
+    """Gill, Murray and Wright's L L′ = matrix + E, with a diagonal E just large enough to keep L bounded."""
     size, tiny = len(matrix), np.finfo(float).eps
     on, off = np.abs(matrix.diagonal()).max(), np.abs(matrix - np.diag(matrix.diagonal())).max()
     bound, floor = max(on, off / max(1, np.sqrt(size * size - 1)), tiny), tiny * max(on + off, 1)

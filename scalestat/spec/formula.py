@@ -8,6 +8,7 @@ from typing import Literal
 from scalestat.spec.expression import Name, Node, Parser, names_in
 
 MAX_TERMS = 5_000
+MAX_FACTORS = 12
 Key = tuple[str, ...]  # an id: one column, or the combination of several
 
 
@@ -46,7 +47,7 @@ class Formula:
 class _FormulaParser(Parser):
     def __init__(self, text: str, what: str, dot: Sequence[str] = ()) -> None:
         super().__init__(text, what)
-        self.dot = [(Factor(Name(name), "value", name),) for name in dot]
+        self.dot: list[Term] = [(Factor(Name(name), "value", name),) for name in dot]
         self.intercept, self.has_dot = True, False
         self.mentioned: list[str] = []
 
@@ -56,7 +57,7 @@ class _FormulaParser(Parser):
             raise self.error("the outcome cannot be in C() or set(). Name its event with `event`.", self.tokens[0])
         self.expect("~")
         terms = self._terms()
-        keys = []
+        keys: list[Key] = []
         while self.accept("+" if keys else "|"):
             keys.append(self.key())
         self.expect("")
@@ -136,6 +137,8 @@ class _FormulaParser(Parser):
         for term in terms:
             unique.setdefault(frozenset(term), term)
         self._limit(len(unique))
+        if max(map(len, unique), default=0) > MAX_FACTORS:
+            raise self.error(f"an interaction passes the limit of {MAX_FACTORS} columns. Add the product to the data.")
         return list(unique.values())
 
     def _limit(self, count: int) -> None:
