@@ -14,12 +14,16 @@ ACCURACY_LIMIT = 1e-5
 
 def _panel(solution: Solution) -> Iterator[str]:
     problem, model = solution.problem, solution.problem.model
-    size = observations(problem) / problem.census.groups
-    short = f"Groups have {size:.1f} rows on average" if size < SHORT_PANEL else ""
+    repeated = model.weights is None or model.weights.kind == "frequency"
+    trials = bool(model.trials) and repeated
+    size = (problem.census.weight if trials else observations(problem)) / problem.census.groups
+    short = f"Groups have {size:.1f} {'trials' if trials else 'rows'} on average" if size < SHORT_PANEL else ""
     if short and model.type == "fe" and model.family == "binomial" and model.bias_correction == "none":
+        correction = "analytical" if repeated and len(problem.effects.further) < 2 else "jackknife"
+        exact = model.link == "logit" and not (problem.effects.further or model.trials or model.weights)
         yield (
-            f"{short}, so these slopes are biased away from 0. Use `bias_correction: analytical`"
-            f"{', or `type: conditional`' * (model.link == 'logit' and not problem.effects.further)}."
+            f"{short}, so these slopes are biased away from 0. Use `bias_correction: {correction}`"
+            f"{', or `type: conditional`' * exact}."
         )
     if short and model.bias_correction == "jackknife":
         yield (

@@ -51,13 +51,17 @@ class Solution:
 def settings_for(problem: Problem) -> Settings:
     model, structure, width = problem.model, problem.structure, problem.layout.width
     method = "newton" if model.solver.mini_batch else model.solver.method
+    thrifty = problem.census.rows * width > THRIFTY_CELLS or width > WIDE
+    # The last step is taken unchecked. With the canonical link it is Newton's, and leaves next to nothing.
+    enough = 1e-8 if structure.likelihood.canonical else 1e-10
     return Settings(
+        enough=enough if thrifty and not model.solver.tolerance and structure.likelihood.link.kind.range[0] == 0 else 0,
         method=method,
         tolerance=model.solver.tolerance or (1e-14 if structure.exact else 1e-6),
         floor=1e-9 if structure.exact else 1e-4,
         max_iterations=model.solver.max_iterations or 100,
         curvature="opg" if model.se == "opg" else str(model.information),
-        thrifty=problem.census.rows * width > THRIFTY_CELLS or width > WIDE,
+        thrifty=thrifty,
         constant=structure.likelihood.linear and method == "newton",
     )
 
@@ -138,7 +142,16 @@ def _from_sample(problem: Problem) -> Solution | None:
     objective = _objective(problem)
     if not (now := objective.evaluate(x)).finite:
         return None
-    return Solution(problem, objective, _descend(problem, objective, x, now, guide))
+    try:
+        return Solution(problem, objective, _descend(problem, objective, x, now, guide))
+    except RowsSeparated as separated:
+        return _solve_without(problem, separated)
+
+
+def _solve_without(problem: Problem, separated: RowsSeparated) -> Solution:
+    note = "Rows that a combination of regressors and fixed effects predicts perfectly were dropped."
+    notes = tuple(dict.fromkeys((*problem.notes, note)))
+    return _solve(drop_certain_rows(replace(problem, blocks=separated.blocks, notes=notes)), None, SEPARATING)
 
 
 def _solve(problem: Problem, sums: Sums | None, cause: str = "", near: Solution | None = None) -> Solution:
@@ -170,9 +183,7 @@ def _solve(problem: Problem, sums: Sums | None, cause: str = "", near: Solution 
         optimum = _from_start(problem, objective, starts)
     except RowsSeparated as separated:
         objective.release()
-        note = "Rows that a combination of regressors and fixed effects predicts perfectly were dropped."
-        notes = tuple(dict.fromkeys((*problem.notes, note)))
-        return _solve(drop_certain_rows(replace(problem, blocks=separated.blocks, notes=notes)), None, SEPARATING)
+        return _solve_without(problem, separated)
     return Solution(problem, objective, optimum, level_rank)
 
 
