@@ -12,7 +12,7 @@ from scalestat.kernels.compile import integer_kernel
 from scalestat.models.structure import Structure
 from scalestat.store import Store
 
-Cell = tuple[int, int]  # a term's position, and one of its cells
+Cell = tuple[int, int]  # a term's position, and one of its cells; ~cell stands for the rows that lack an item
 ZERO, ONE, OTHER = range(3)
 
 
@@ -123,6 +123,9 @@ def _certain_cells(census: Census, layout: Layout, spanned: list[np.ndarray], st
         if watched.any():
             certain, _ = _verdicts(cell_counts(census.lit, placement.slots), structure)
             found += [(term, cell) for cell in np.flatnonzero(certain & watched).tolist()]
+            if placement.term.items and (structure.grouped or layout.recipe.request.formula.intercept):
+                certain, _ = _verdicts(census.lit[:, :1] - census.lit[:, placement.slots], structure)
+                found += [(term, ~cell) for cell in np.flatnonzero(certain & watched).tolist()]
     return found
 
 
@@ -132,7 +135,11 @@ def _lights(block: Block, combination: np.ndarray) -> np.ndarray:
 
 
 def _combination(layout: Layout, cells: Iterable[Cell]) -> np.ndarray:
-    return sum((layout.placements[term].stored(cell, layout.width) for term, cell in cells), np.zeros(layout.width))
+    total = np.zeros(layout.width)
+    for term, cell in cells:
+        total += layout.placements[term].stored(max(cell, ~cell), layout.width) * (-1 if cell < 0 else 1)
+        total[0] += cell < 0
+    return total
 
 
 def prune(

@@ -12,6 +12,8 @@ from scalestat.results import Iteration
 from scalestat.solve.objective import Evaluation
 
 MAX_HALVINGS = 50
+DECISIVE = 1e-10  # only below this decrement does a long last step show separation, not just an early stop
+SHORT_STEP = 1e-6  # on the solved scale; the information changes by about this share over it
 Solve = Callable[[np.ndarray], np.ndarray]
 # watch(x, step, ending) may raise. `ending` is "converged", "failed", or empty while steps merely fail to shrink.
 Watch = Callable[[np.ndarray, np.ndarray, str], None]
@@ -25,6 +27,7 @@ class Evaluates(Protocol):
 class Settings:
     method: str = "newton"
     tolerance: float = 1e-14  # on the Newton decrement: the squared distance left, in standard errors
+    enough: float = 0.0  # a looser tolerance, for when no parameter has more than SHORT_STEP to go
     floor: float = 1e-9  # below this, a decrement that has stopped falling is put down to rounding
     max_iterations: int = 100
     curvature: str = "expected"  # the kind that the errors need
@@ -82,7 +85,8 @@ def _search(
                 gain = float((now.score + trial.score) @ step) / 2
             if gain >= 1e-4 * float(now.score @ step):
                 return step, trial
-        step = step / 2
+        # Far in a tail the information all but vanishes, and halving alone would never bring the step back.
+        step = step / max(2, np.abs(step).max() / (100 * (1 + np.abs(x).max())))
     return None
 
 
@@ -115,13 +119,20 @@ def descend(
             and decrement < settings.floor
             and (settings.constant or now.curvature == "observed" or len(history) > 200)
         )
-        if decrement <= settings.tolerance or stalled or size <= 1e-14 * np.abs(x).max(initial=0):
+        tolerance = max(settings.tolerance, settings.enough * (size <= SHORT_STEP))
+        if decrement <= tolerance or stalled or size <= 1e-14 * np.abs(x).max(initial=0):
             if not fresh:
                 guide, curvature = None, wanted
                 continue
             if now.imbalance / guide.dispersion > settings.floor and not settings.constant:
                 raise EstimationError("Some groups' own effects did not converge. Try a link that has no bounds.")
-            watch(x, step, "converged")
+            try:
+                watch(x, step, "converged")
+            except EstimationError:
+                if decrement <= DECISIVE or settings.tolerance <= DECISIVE:
+                    raise
+                settings = replace(settings, tolerance=DECISIVE, enough=0.0)
+                continue
             return Optimum(x + step, now, (*history, Iteration(now.loss, decrement)))
         history.append(Iteration(now.loss, decrement))
         if not settings.quiet:
@@ -134,7 +145,8 @@ def descend(
             slow = fresh and rate > 0.01 and history[-2].decrement < 1
             curvature = "observed" if slow or curvature == "observed" else wanted
         if newton and settings.thrifty:
-            refresh = rate > 0.3 or (rate > 0 and decrement * rate <= 0.1 * settings.tolerance)
+            tolerance = max(settings.tolerance, settings.enough * (size * rate**0.5 <= SHORT_STEP / 2))
+            refresh = rate > 0.3 or 0 < decrement * rate <= tolerance / 3  # stuck, or the next point is the last
         else:
             refresh = settings.method != "bfgs"
         refresh &= not settings.constant

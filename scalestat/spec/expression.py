@@ -180,7 +180,7 @@ class Parser:
 
     def atom(self) -> Node:
         if self.accept("("):
-            node = self._nested(self._or)
+            node = self._nested(self.whole_expression)
             self.expect(")")
             return node
         if self.token.kind in ("symbol", "end") or self.token.text in (*LOGIC, "in"):
@@ -207,6 +207,8 @@ class Parser:
         several = name in ("min", "max")
         if several != (len(arguments) > 1):
             raise self.error(f"{name}() takes {'two or more arguments' if several else 'one argument'}.", token)
+        if len(arguments) > MAX_DEPTH:
+            raise self.error(f"{name}() takes {MAX_DEPTH} arguments at most. Add its result as a column.", token)
         if name == "date" and isinstance(arguments[0], Text):
             try:
                 moment = datetime.datetime.fromisoformat(arguments[0].value)
