@@ -29,6 +29,12 @@ BackendName = Annotated[str | None, typer.Option(metavar="NAME", help="auto, loc
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in model.link=probit.")
 ]
+DataPath = Annotated[str, typer.Argument(help="A file, folder, glob or URL.")]
+Results = Annotated[Path, typer.Argument(help="The folder that `run` wrote.")]
+Reading = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="How to read the data, as in data.sheet=2024.")
+]
+Event = Annotated[str | None, typer.Option(metavar="VALUE", help="The outcome's value that counts as 1.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print nothing but errors.")]
 Format = Annotated[LogFormat, typer.Option(help="Of progress and errors, on standard error.")]
 
@@ -64,6 +70,118 @@ def run(
         result = scalestat.run(spec, output=output, backend=backend, settings=settings or ())
     if not quiet:
         show(str(result))
+
+
+@app.command()
+def describe(
+    data: DataPath,
+    outcome: Annotated[str | None, typer.Option(metavar="COLUMN", help="Add its mean by level or bin.")] = None,
+    event: Event = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")] = False,
+    settings: Reading = None,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")] = False,
+    log_format: Format = LogFormat.text,
+) -> None:
+    """Summarise every column, and flag constants and outliers."""
+    with command(quiet, log_format):
+        from scalestat.commands.describe import describe
+
+        text = describe(data, outcome, event, settings or (), as_json)
+    show(text)
+
+
+@app.command()
+def init(
+    data: DataPath,
+    outcome: Annotated[str, typer.Option(metavar="COLUMN", help="The column to explain.")],
+    event: Event = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Default: the data's name, with .yaml.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+    settings: Reading = None,
+    quiet: Quiet = False,
+    log_format: Format = LogFormat.text,
+) -> None:
+    """Write a commented first spec for a data set."""
+    with command(quiet, log_format):
+        from scalestat.commands.init import init
+
+        text = init(data, outcome, event, output, force, settings or ())
+    if not quiet:
+        show(text)
+
+
+@app.command()
+def check(
+    spec: SpecPath,
+    backend: BackendName = None,
+    columns_only: Annotated[bool, typer.Option("--columns-only", help="Read the column names, and no rows.")] = False,
+    settings: Settings = None,
+    quiet: Quiet = False,
+    log_format: Format = LogFormat.text,
+) -> None:
+    """Check a spec against its data and show the plan, without fitting."""
+    with command(quiet, log_format):
+        from scalestat.spec.load import load_spec
+
+        job = load_spec(spec, backend=backend, settings=settings or ())
+        from scalestat.commands.check import check  # only now: a wrong spec is refused without loading NumPy
+
+        text = check(job, columns_only)
+    if not quiet:
+        show(text)
+
+
+@app.command()
+def predict(
+    results: Results,
+    data: DataPath,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help=".csv or .parquet. Default: predictions.csv.")
+    ] = None,
+    model: Annotated[str | None, typer.Option(metavar="NAME", help="Needed if the results hold several.")] = None,
+    ids: Annotated[list[str] | None, typer.Option("--id", metavar="COLUMNS", help="Copy these to the output.")] = None,
+    intervals: Annotated[bool, typer.Option("--intervals", help="Add confidence intervals of the mean.")] = False,
+    confidence: Annotated[float | None, typer.Option(metavar="LEVEL", help="Default: the model's.")] = None,
+    residuals: Annotated[
+        list[str] | None, typer.Option(metavar="KINDS", help="response, pearson, working, deviance, anscombe or all.")
+    ] = None,
+    settings: Reading = None,
+    quiet: Quiet = False,
+    log_format: Format = LogFormat.text,
+) -> None:
+    """Write a saved model's prediction for each row of the data."""
+    with command(quiet, log_format):
+        from scalestat.commands.predict import predict
+
+        text = predict(results, data, output, model, ids or (), intervals, confidence, residuals or (), settings or ())
+    if not quiet:
+        show(text)
+
+
+@app.command()
+def verify(
+    results: Results,
+    backend: BackendName = None,
+    tolerance: Annotated[
+        float | None, typer.Option(metavar="GAP", help="Relative. Default: 1e-6, or 1e-3 with float32.")
+    ] = None,
+    data: Annotated[str | None, typer.Option(metavar="PATH", help="Where the data are now, if they moved.")] = None,
+    settings: Settings = None,
+    quiet: Quiet = False,
+    log_format: Format = LogFormat.text,
+) -> None:
+    """Check results against their manifest and a new fit. Exit 6 if they differ."""
+    with command(quiet, log_format):
+        from scalestat.commands.verify import verify
+
+        text, difference = verify(results, data, backend, tolerance, settings or ())
+        if difference:
+            show("" if quiet else text)
+            raise difference
+    if not quiet:
+        show(text)
 
 
 @app.command()

@@ -68,7 +68,7 @@ def fit_all(opened: Opened) -> RunRecord:
             keep = not streams(requests, source.estimated_rows)
             dataset = load_dataset(backend.read, source, needs, job.spec.data, keep)
         for request in requests:
-            with _naming(request.name), timed(opened.timings, f"fit {request.name}", f"Fitting {request.name}"):
+            with naming(request.name), timed(opened.timings, f"fit {request.name}", f"Fitting {request.name}"):
                 models.append(fit_model(request, dataset, backend, job.spec, request is requests[-1]))
         inputs = source.fingerprints()
     scrub = job.secrets.scrub_all
@@ -98,7 +98,7 @@ def _input_unchanged(source: Source) -> Iterator[None]:
 
 
 @contextmanager
-def _naming(model: str) -> Iterator[None]:
+def naming(model: str) -> Iterator[None]:
     try:
         with _resource_errors():
             yield

@@ -58,7 +58,7 @@ class Typing:
 def load_dataset(read: Read, source: Source, needs: Needs, data: Data, keep: bool) -> Dataset:
     """With `keep` the frames are cached; otherwise each use of them reads the input again."""
     where = None if data.where is None else parse_expression(data.where, "filter")
-    uses = _uses(source, needs, data, where)
+    uses = uses_of(source, needs, data, where)
     head = source.head(uses.columns or source.columns[:1])
     if head is None:
         raise DataError(f"{source.name} has no rows. Check that it is the right input and was written in full.")
@@ -114,7 +114,7 @@ def _traits_of(head: Evidence, whole: Evidence | None) -> Evidence:
     return head if whole is None else dataclasses.replace(whole, traits={**whole.traits, **head.traits})
 
 
-def _uses(source: Source, needs: Needs, data: Data, where: Node | None) -> Needs:
+def uses_of(source: Source, needs: Needs, data: Data, where: Node | None) -> Needs:
     require_columns(needs.columns, source.columns, "the spec")
     require_columns(data.winsorize, source.columns, "`data.winsorize`")
     for name in sorted(needs.labels & data.winsorize.keys()):

@@ -27,13 +27,13 @@ def _pad(text: str, room: int) -> str:
     return " " * (room - width(text))
 
 
-def _labelled(lines: facts.Facts, indent: str = "") -> Iterator[str]:
+def labelled(lines: facts.Facts, indent: str = "") -> Iterator[str]:
     room = max((width(label) for label, _ in lines), default=0) + 2
     for label, text in lines:
         yield from _wrap(text, indent + label + _pad(label, room), indent + " " * room)
 
 
-def _bullets(title: str, notes: Iterable[str]) -> list[str]:
+def bullets(title: str, notes: Iterable[str]) -> list[str]:
     lines = [line for note in notes for line in _wrap(printable(note), "  - ", "    ")]
     return ["", title, *lines] if lines else []
 
@@ -78,17 +78,17 @@ def _heading(title: str) -> list[str]:
 
 def _model(model: ModelResult, brief: bool) -> Iterator[str]:
     yield from _heading(f"{model.name}: {model.estimator}")
-    yield from _labelled(facts.model_facts(model))
+    yield from labelled(facts.model_facts(model))
     coefficients, *others = tables.estimate_tables(model, TERMINAL_ROWS if brief else None)
     yield from table_lines(coefficients)
     yield "-" * WIDTH
     yield from _two_columns(facts.fit_statistics(model))
-    yield from _labelled(facts.overall_test(model))
+    yield from labelled(facts.overall_test(model))
     for table in (*others, *tables.diagnostic_tables(model)):
         yield from table_lines(table)
     if dropped := facts.dropped(model, _TERMINAL_DROPPED if brief else None):
-        yield from ("", "Dropped", *_labelled(dropped, "  "))
-    yield from _bullets("Notes", model.notes)
+        yield from ("", "Dropped", *labelled(dropped, "  "))
+    yield from bullets("Notes", model.notes)
 
 
 def _side_by_side(table: tables.Comparison) -> Iterator[str]:
@@ -150,7 +150,7 @@ def _panel(table: tables.Comparison, panel: list[int], sizes: list[int]) -> Iter
 
 def summary(record: RunRecord, brief: bool = False) -> str:
     """`brief` shortens very long tables, for the terminal."""
-    lines = [*_labelled(facts.run_facts(record)), *_bullets("Notes", record.notes)]
+    lines = [*labelled(facts.run_facts(record)), *bullets("Notes", record.notes)]
     for model in record.models:
         lines += _model(model, brief)
     if len(record.models) > 1:

@@ -1,0 +1,119 @@
+"""`scalestat check`: everything that `run` settles before it fits, and nothing more."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import or_
+
+from scalestat.data.frame import Dataset
+from scalestat.data.load import load_dataset, uses_of
+from scalestat.design.basis import references, user_columns
+from scalestat.design.blocks import Encoder, FixedEffects
+from scalestat.design.checks import data_notes, matrix_memory
+from scalestat.fit import plan_model, streams
+from scalestat.inference.questions import Variables
+from scalestat.inference.result import estimator_name
+from scalestat.inference.wald import restrictions
+from scalestat.pipeline import Opened, guarded, naming, open_job
+from scalestat.progress import log
+from scalestat.report.folder import MANIFEST, OutputFolder
+from scalestat.report.summary import bullets, labelled
+from scalestat.report.text import counted, printable
+from scalestat.report.write import expected_files
+from scalestat.spec.expression import parse_expression
+from scalestat.spec.load import Job
+from scalestat.spec.needs import Request
+
+SHOWN_TERMS = 40
+Facts = dict[str, str]
+
+
+def check(job: Job, columns_only: bool) -> str:
+    with guarded(job), open_job(job) as opened:
+        if job.output.is_dir():
+            OutputFolder(job.output).refuse_foreign([*expected_files(job.spec), MANIFEST])
+        lines = list(_lines(opened, columns_only))
+    return "".join(line + "\n" for line in lines)
+
+
+def _lines(opened: Opened, columns_only: bool) -> Iterator[str]:
+    job, backend, source = opened.job, opened.backend, opened.source
+    data, needs = job.spec.data, reduce(or_, (request.needs for request in opened.requests))
+
+    def section(facts: Facts) -> Iterator[str]:
+        return labelled([(label, printable(job.secrets.scrub(text))) for label, text in facts.items() if text])
+
+    used = uses_of(source, needs, data, None if data.where is None else parse_expression(data.where, "filter"))
+    dataset, notes = None, [*job.notes, *backend.notes]
+    if not columns_only:
+        log.info("Reading the data", extra={"step": "read"})
+        dataset = load_dataset(backend.read, source, needs, data, keep=False)
+        notes += dataset.notes
+    threads = backend.details().get("threads")
+    yield from section(
+        {
+            "Data": f"{source.name}, {len(used.columns):,} of {counted(len(source.columns), 'column')} used",
+            "Backend": ", ".join(
+                [backend.name, job.spec.precision, *([counted(threads, "thread")] if threads else [])]
+            ),
+            "Budget": f"{_size(backend.memory)} of memory",
+            "Output": str(job.output),
+        }
+    )
+    for request in opened.requests:
+        yield from ("", printable(f"{request.name}: {estimator_name(request.model)}"))
+        facts = _stated(request)
+        if dataset:
+            with naming(request.name):
+                facts |= _planned(opened, request, dataset, notes)
+        yield from section(facts)
+    yield from bullets("Notes", job.secrets.scrub_all(list(dict.fromkeys(notes))))
+    checked = "the data's column names; no row was read" if columns_only else "the data"
+    yield from ("", f"The spec agrees with {checked}. Nothing was fitted or written.")
+
+
+def _some(names: Sequence[str]) -> str:
+    more = len(names) - SHOWN_TERMS
+    return ", ".join(names[:SHOWN_TERMS]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _stated(request: Request) -> Facts:
+    formula, model = request.formula, request.model
+    return {
+        "Outcome": formula.outcome.label,
+        "Terms": _some([":".join(factor.label for factor in term) for term in formula.terms]),
+        "Absorbed": ", ".join(":".join(key) for key in formula.fixed_effects),
+        "Errors": f"clustered by {' and '.join(model.cluster)}" if model.cluster else str(model.se),
+        "Solver": model.solver.method,
+    }
+
+
+def _planned(opened: Opened, request: Request, dataset: Dataset, notes: list[str]) -> Facts:
+    spec, backend, keys = opened.job.spec, opened.backend, request.formula.fixed_effects
+    layout, survey, event = plan_model(request, dataset, spec)
+    matrices, kept = matrix_memory(layout, backend.memory), Variables(layout, survey).needed(spec.report)
+    columns = user_columns(layout, references(layout, {}))
+    for text in (text for texts in request.model.tests.values() for text in texts):
+        restrictions(text, layout, columns)
+    notes += data_notes(layout, survey)
+    memory = f"{_size(matrices)} for matrices; rows are streamed, not kept"
+    if not streams(opened.requests, survey.rows):
+        assert survey.outcome is not None
+        encoder = Encoder(layout, FixedEffects(keys[0] if keys else None), kept, survey.outcome.binary, spec.precision)
+        sizes = dataset.frames.flat_map(encoder).map(lambda block: block.nbytes / block.size).stream()
+        rows = survey.rows * (next(sizes) + 4 * len(keys))
+        getattr(sizes, "close", bool)()  # one block tells the size of a row
+        spills = backend.name != "spark" and rows + matrices > backend.memory
+        memory = f"about {_size(rows)} for rows and {_size(matrices)} for matrices" + "; some will spill" * spills
+    dropped = [f"{count:,} {reason}" for reason, count in survey.dropped.items() if count]
+    names = [column.name for column in sorted(columns, key=lambda column: column.rank)]
+    return {
+        "Outcome": request.formula.outcome.label + (f", event {event}" if event else ""),
+        "Terms": f"{len(names):,}: {_some(names)}",
+        "Rows": f"{survey.rows:,}" + (f", after dropping {', '.join(dropped)}" if dropped else ""),
+        "Memory": memory,
+    }
+
+
+def _size(size: float) -> str:
+    unit, name = next((pair for pair in ((1e9, "GB"), (1e6, "MB")) if size >= pair[0]), (1e3, "kB"))
+    return f"{size / unit:,.1f} {name}"

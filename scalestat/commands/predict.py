@@ -1,0 +1,201 @@
+"""`scalestat predict`: one row of output for each row of new data, in order."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from scalestat.commands.new_rows import NewRows, new_rows
+from scalestat.commands.output import csv_lines, is_csv, table_file
+from scalestat.commands.predictor import Predictor, required_columns
+from scalestat.commands.reading import data_job, open_data
+from scalestat.commands.residuals import Residuals, outcome_columns, residual_kinds
+from scalestat.commands.saved_model import SavedModel, load_model
+from scalestat.data.arrow import from_numpy, is_text
+from scalestat.data.files import list_files
+from scalestat.data.joined import OPTIONS
+from scalestat.data.source import RawBatch, Source
+from scalestat.data.winsorize import clipped
+from scalestat.design.recipe import Recipe
+from scalestat.errors import DataError, SpecError, listing
+from scalestat.inference.intervals import Intervals
+from scalestat.kernels.host import HOST
+from scalestat.models.families import likelihood_of
+from scalestat.pipeline import guarded
+from scalestat.progress import log
+from scalestat.report.text import counted, printable
+from scalestat.spec.expression import names_in
+from scalestat.spec.load import Job
+from scalestat.spec.needs import require_columns
+from scalestat.store import add
+
+DEFAULT_OUTPUT = Path("predictions.csv")
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """From a raw batch to its rows of the output, and what is to be counted."""
+
+    model: SavedModel
+    typed: NewRows
+    predictor: Predictor
+    reach: float | None  # half an interval, in standard errors
+    residuals: Residuals
+    schema: pa.Schema
+    ids: tuple[str, ...]
+    as_csv: bool
+
+    def __call__(self, batch: RawBatch) -> tuple[pa.Table | pa.Buffer, dict[str, Any]]:
+        with np.errstate(all="ignore"):
+            numbers, counts = self._numbers(batch)
+        arrays = [batch.table[name].cast(self.schema.field(name).type) for name in self.ids]
+        arrays += [from_numpy(values, np.isfinite(values)) for values in numbers]
+        table = pa.Table.from_arrays(arrays, schema=self.schema)
+        return csv_lines(table) if self.as_csv else table, counts
+
+    def _numbers(self, batch: RawBatch) -> tuple[list[np.ndarray], dict[str, Any]]:
+        size, frame = batch.table.num_rows, self.typed(batch)
+        bounds = {name: pair for name, pair in self.model.record.winsorize.items() if name in frame.table.column_names}
+        frame = clipped(bounds, frame)
+        linear, likelihood = self.predictor(frame), likelihood_of(self.predictor.recipe.model)
+        eta, error = np.full((2, size), np.nan)
+        eta[linear.rows] = linear.eta
+        at = likelihood.link(HOST, eta)
+        mean, (low, high) = np.where(np.isnan(eta), np.nan, at.mean), likelihood.family.range
+        predicted = np.isfinite(mean)
+        empty = linear.reasons | {"no finite mean under the link": len(linear.rows) - int(predicted.sum())}
+        remarks = linear.remarks | {"a mean outside the family's range": int(((mean < low) | (mean > high)).sum())}
+        numbers = [mean, eta]
+        if self.reach is not None:
+            error[linear.rows] = np.sqrt(linear.variance if linear.variance is not None else np.nan)
+            step = np.where(at.slope < 0, -self.reach, self.reach) * error
+            lower, upper = (likelihood.link(HOST, eta + sign * step).mean for sign in (-1, 1))
+            # An end beyond a pole or a turn of the link bounds nothing.
+            numbers += [error, np.where(lower <= mean, lower, np.nan), np.where(upper >= mean, upper, np.nan)]
+        if self.residuals.kinds:
+            residuals = list(self.residuals(frame, eta).values())
+            lacking = predicted & ~np.isfinite(residuals).all(0)
+            remarks["no residual, as when the outcome is missing or new, or the weight is 0"] = int(lacking.sum())
+            numbers += residuals
+        return numbers, {"rows": size, "empty": empty, "remarks": remarks}
+
+
+def predict(
+    results: Path,
+    data: str,
+    output: Path | None = None,
+    name: str | None = None,
+    ids: Sequence[str] = (),
+    intervals: bool = False,
+    confidence: float | None = None,
+    residuals: Sequence[str] = (),
+    settings: Sequence[str] = (),
+) -> str:
+    """Write the file, and return what is to be said of it."""
+    if confidence is not None and not 0 < confidence < 1:
+        raise SpecError(f"--confidence is {confidence:g}. Give a level between 0 and 1, such as 0.95.")
+    path, model = output or DEFAULT_OUTPUT, load_model(results, name)
+    record, as_csv, intervals = model.record, is_csv(path), intervals or confidence is not None
+    recipe, kinds = _widened(model.recipe), residual_kinds(residuals, record)
+    level = Intervals(confidence or record.confidence, record.degrees_of_freedom)
+    reach = level.estimates(np.zeros(1), np.ones(1))[0].conf_high if intervals else None
+    names = ["prediction", "linear_predictor", *["linear_std_error", "conf_low", "conf_high"] * intervals]
+    names += [f"residual_{kind}" for kind in kinds]
+    predictor = Predictor(model, recipe, intervals)
+    with open_data(_job(model, data, settings)) as (backend, source):
+        _check_output(path, output is not None, source, model.folder)
+        ids = [part for text in ids for part in ([text] if text in source.columns else text.split(","))]
+        ids, columns = list(dict.fromkeys(ids)), required_columns(recipe)[0]
+        require_columns(ids, source.columns, "--id")
+        require_columns(columns, source.columns, f"model {record.name!r}")
+        require_columns(observed := outcome_columns(recipe) if kinds else [], source.columns, "--residuals")
+        columns = list(dict.fromkeys(columns + observed))
+        read = list(dict.fromkeys(columns + ids)) or list(source.columns[:1])
+        if (head := source.head(read)) is None:
+            raise DataError(f"{source.name} has no rows. Check that it is the right input and was written in full.")
+        fields = [(id, _id_type(id, source, head, names, as_csv)) for id in ids]
+        schema = pa.schema(fields + [(column, pa.float64()) for column in names])
+        typed = new_rows(record, dict(recipe.kinds), columns, source, head)
+        source.expect({name: pa.float64() for name in columns if recipe.kinds[name] == "number" and name not in ids})
+        scorer = Scorer(model, typed, predictor, reach, Residuals(record, recipe, kinds), schema, tuple(ids), as_csv)
+        log.info(f"Predicting from {record.name} for {source.name}", extra={"step": "predict"})
+        counts: dict[str, Any] = {}
+        parts: Any = backend.read(source, read).map(scorer).stream()
+        with table_file(path, schema) as write, closing(parts):
+            for part, found in parts:
+                write(part)
+                add(counts, found)
+            source.check_unchanged()
+    return "".join(printable(line) + "\n" for line in _summary(model, path, counts, intervals))
+
+
+def _widened(recipe: Recipe) -> Recipe:
+    """Whole numbers that serve as numbers may be fractions now. Those that are only ids or levels stay exact."""
+    model = recipe.model
+    nodes = [recipe.outcome, recipe.offset, *(term.value for term in recipe.terms)]
+    nodes += [node for name, node in recipe.categories.items() if name not in recipe.kinds]
+    numbers = {name for node in nodes if node for name in names_in(node)}
+    numbers |= {*outcome_columns(recipe), *filter(None, [model.exposure])}
+    kinds = {name: "number" if kind == "integer" and name in numbers else kind for name, kind in recipe.kinds.items()}
+    return replace(recipe, kinds=kinds)
+
+
+def _job(model: SavedModel, data: str, settings: Sequence[str]) -> Job:
+    """The spellings that the fit's spec stated hold for new data too, if their format has spellings."""
+    job = data_job(data, settings)
+    if not model.record.csv:
+        return job
+    with guarded(job):
+        files, _ = list_files(job.spec.data.path or [], job.base, job.spec.data.format)
+    if any((job.spec.data.format or file.format) in OPTIONS for file in files):
+        return data_job(data, settings, csv=model.record.csv)
+    if model.record.csv.get("na"):
+        log.warning(f"The fit read {listing(model.record.csv['na'])} as missing. In this format only nulls are.")
+    return job
+
+
+def _check_output(path: Path, chosen: bool, source: Source, results: Path) -> None:
+    if path.is_dir():
+        raise SpecError(f"--output is the folder {path}. Name a file.")
+    if not path.exists():
+        return
+    if any(file.store is None and path.samefile(file.path) for file in source.files):
+        raise SpecError(f"{path} is an input. Choose another --output.")
+    if path.resolve() in {results.resolve() / name for name in ("coefficients.csv", "effects.csv")}:
+        raise SpecError(f"{path} is one of the results. Choose another --output.")
+    if not chosen:
+        raise SpecError(f"{path} exists already. To replace it, name it with --output.")
+
+
+def _id_type(name: str, source: Source, head: RawBatch, taken: Sequence[str], as_csv: bool) -> pa.DataType:
+    """The stored type, as wide as any file's may be. Cells of text formats stay text."""
+    if name in taken:
+        raise SpecError(f"--id names {name!r}, which is also a column of the output. Rename it in the data.")
+    stored, several = head.table.schema.field(name).type, len(source.files) > 1
+    stored = stored.value_type if pa.types.is_dictionary(stored) else stored
+    if as_csv and pa.types.is_nested(stored):
+        raise SpecError(f"--id names {name!r}, whose values a CSV file cannot hold. Write Parquet.")
+    if is_text(stored) or (name in source.untyped and (several or source.format not in ("parquet", "arrow"))):
+        return pa.string()
+    if several and pa.types.is_integer(stored):
+        return pa.int64()
+    return pa.float64() if several and pa.types.is_floating(stored) else stored
+
+
+def _summary(model: SavedModel, path: Path, counts: dict[str, Any], intervals: bool) -> Iterator[str]:
+    record, empty = model.record, {reason: count for reason, count in counts["empty"].items() if count}
+    lost = sum(empty.values())
+    yield f"Wrote {counted(counts['rows'], 'row')} to {path}: {counts['rows'] - lost:,} predicted, {lost:,} empty."
+    yield from (f"  {count:,} empty: {reason}" for reason, count in empty.items())
+    yield from (f"  {count:,} predicted with {remark}" for remark, count in counts["remarks"].items() if count)
+    if record.dropped_terms:
+        yield f"Note: the fit dropped {counted(record.dropped_terms, 'term')}, which count as 0 (see summary.txt)."
+    if record.fixed_effects and intervals:
+        yield "Note: the intervals cover the error of the slopes only, not that of the fixed effects."
+    if not record.connected:
+        yield "Note: the fixed effects are not all connected. A combination of their levels that"
+        yield "  the fit never saw may have an arbitrary prediction."

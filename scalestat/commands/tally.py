@@ -1,0 +1,73 @@
+"""A column's values with their counts, in bounded memory. Tallies add up, and say whether they are still exact."""
+
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from scalestat.design.keys import SKETCH_SIZE, Distinct
+
+ROWS, OBSERVED, TOTAL = range(3)  # for each value: its rows, those that have an outcome, and the outcome's sum
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Past `limit` distinct values, neighbouring numbers are merged, and of texts only the commonest are kept."""
+
+    values: np.ndarray  # sorted: numbers, or str objects
+    sums: np.ndarray  # 3 x values
+    limit: int
+    sketch: Distinct
+    exact: bool = True
+
+    @staticmethod
+    def of(values: np.ndarray, codes: np.ndarray, outcome: np.ndarray | None, limit: int) -> "Tally":
+        """Row i holds values[codes[i]]. `outcome` is NaN where it is missing."""
+        sums = np.zeros((3, len(values)))
+        sums[ROWS] = np.bincount(codes, minlength=len(values))
+        if outcome is not None:
+            observed = ~np.isnan(outcome)
+            sums[OBSERVED] = np.bincount(codes, observed, len(values))
+            sums[TOTAL] = np.bincount(codes, np.where(observed, outcome, 0), len(values))
+        values, sums = values[sums[ROWS] > 0], sums[:, sums[ROWS] > 0]
+        if values.dtype.kind == "O":
+            bits = np.array([zlib.crc32(text.encode()) for text in values], np.int64)
+            order = np.argsort(values)
+            values, sums = values[order], sums[:, order]
+        else:
+            bits = values = values.astype(np.float64 if values.dtype.kind == "f" else np.int64)
+        return Tally(values, sums, limit, Distinct.of([bits.view(np.int64)], SKETCH_SIZE))._bounded()
+
+    def __add__(self, other: "Tally") -> "Tally":
+        values, codes = np.unique(np.concatenate([self.values, other.values]), return_inverse=True)
+        sums = np.array([np.bincount(codes, part) for part in np.hstack([self.sums, other.sums])])
+        return Tally(values, sums, self.limit, self.sketch + other.sketch, self.exact and other.exact)._bounded()
+
+    def _bounded(self) -> "Tally":
+        values, rows = self.values, self.sums[ROWS]
+        if len(values) <= self.limit:
+            return self
+        if values.dtype.kind == "O":
+            kept = np.sort(np.argsort(-rows, kind="stable")[: self.limit])
+            return Tally(values[kept], self.sums[:, kept], self.limit, self.sketch, False)
+        # Runs are short in the tails (the arcsine scale of Dunning's t-digest), so that outliers stay on their own.
+        ranks = (rows.cumsum() - rows / 2) / rows.sum()
+        runs = np.floor(np.arcsin(2 * ranks - 1) / np.pi * (self.limit - 2))
+        starts = np.flatnonzero(np.diff(runs, prepend=-np.inf))
+        sums, values = np.add.reduceat(self.sums, starts, 1), values.astype(np.float64)
+        above = values - np.repeat(values[starts], np.diff(starts, append=len(values)))
+        means = values[starts] + np.add.reduceat(above * rows, starts) / sums[ROWS]
+        return Tally(means, sums, self.limit, self.sketch, False)
+
+    @property
+    def distinct(self) -> int:
+        return len(self.values) if self.exact else max(round(self.sketch.count), self.limit + 1)
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Linear between neighbouring ranks, as NumPy and R have it by default."""
+        ends = self.sums[ROWS].cumsum()
+        places = levels * (ends[-1] - 1)
+        below, above = (
+            self.values[ends.searchsorted(side(places), "right")].astype(np.float64) for side in (np.floor, np.ceil)
+        )
+        return below + (above - below) * (places % 1)
