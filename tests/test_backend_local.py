@@ -231,6 +231,13 @@ def test_a_full_disk(tmp_path):
     space.close()
 
 
+@pytest.mark.skipif(not os.access("/dev/shm", os.W_OK), reason="needs a tmpfs")
+def test_spilling_to_memory_gets_a_note():
+    with LocalBackend(1, 1, "/dev/shm") as backend:
+        backend.store(blocks(2)).cache().cache()
+    assert ["itself memory" in note for note in backend.notes] == [True]
+
+
 def test_an_unusable_spill_folder_is_found_at_the_start(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(ResourceError, match="spill folder"):

@@ -142,7 +142,7 @@ class LocalBackend(Backend):
         self.threads = threads or usable_cores()
         self.memory = memory_budget(memory)
         self.notes = []
-        self._reserved = 0
+        self._reserved, self._has_spilled = 0, False
         self._working = min(self.threads * WORK_PER_THREAD, self.memory * 2 // 5)
         self._blas = BlasThreads(self.threads)
         with ExitStack() as stack:
@@ -163,6 +163,10 @@ class LocalBackend(Backend):
         """One pass: the results of lazy units, in order."""
         with self._blas.single():
             yield from self._pool.chain(units, ahead)
+        if not self._has_spilled and (scratch := self.budget.scratch).written:
+            self._has_spilled = True
+            if scratch.is_memory():
+                self.notes.append(f"Blocks spilled to {scratch.parent}, which is itself memory. Set `spill` to a disk.")
 
     def spare_memory(self) -> int:
         return max(self.memory - self._reserved - self.budget.used, self._working)

@@ -110,6 +110,15 @@ class Scratch:
         except (OSError, ResourceError):
             return 0
 
+    def is_memory(self) -> bool:
+        """Whether the folder is on a tmpfs."""
+        with suppress(OSError, ResourceError):
+            number = os.stat(self.parent).st_dev
+            device = f" {os.major(number)}:{os.minor(number)} "
+            mounts = Path("/proc/self/mountinfo").read_text(errors="replace").splitlines()
+            return any(device in mount and " - tmpfs " in mount for mount in mounts)
+        return False
+
     def require(self, size: int) -> None:
         if size > (free := self.free_space()):
             raise ResourceError(
