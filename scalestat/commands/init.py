@@ -40,10 +40,11 @@ def init(data: str, outcome: str, event: str | None, output: Path | None, force:
         raise exists
     with open_data(job) as (backend, source):
         found = profile(backend, source, outcome, event, by_outcome=False)
-        target = next(column for column in found.columns if column.name == outcome)
-        keys, why = _family(target, event)
+        place = source.columns.index(outcome)
+        keys, why = _family(found.columns[place], event)
         if "event" in keys and event is None:  # now that the event is known, see which columns give it away
             found = profile(backend, source, outcome, keys["event"], by_outcome=False)
+    target = found.columns[place]
     terms, left_out = _regressors(found, target, keys["family"] == "binomial")
     text = "".join(line + "\n" for line in _lines(job, path, found, target, terms, left_out, keys, why))
     try:

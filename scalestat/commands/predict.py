@@ -14,7 +14,7 @@ from scalestat.commands.output import csv_lines, is_csv, table_file
 from scalestat.commands.predictor import Predictor, required_columns
 from scalestat.commands.reading import data_job, open_data
 from scalestat.commands.residuals import Residuals, outcome_columns, residual_kinds
-from scalestat.commands.saved_model import SavedModel, load_model
+from scalestat.commands.saved_model import SavedModel, load_model, readable
 from scalestat.data.arrow import from_numpy, is_text
 from scalestat.data.files import list_files
 from scalestat.data.joined import OPTIONS
@@ -105,7 +105,8 @@ def predict(
     reach = level.estimates(np.zeros(1), np.ones(1))[0].conf_high if intervals else None
     names = ["prediction", "linear_predictor", *["linear_std_error", "conf_low", "conf_high"] * intervals]
     names += [f"residual_{kind}" for kind in kinds]
-    predictor = Predictor(model, recipe, intervals)
+    with readable(results):
+        predictor = Predictor(model, recipe, intervals)
     with open_data(_job(model, data, settings)) as (backend, source):
         _check_output(path, output is not None, source, model.folder)
         ids = [part for text in ids for part in ([text] if text in source.columns else text.split(","))]

@@ -4,19 +4,15 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 from scipy import sparse
 
+from scalestat.commands.groups import Groups, read_table
 from scalestat.commands.saved_model import SavedModel, inside, readable
-from scalestat.data.arrow import to_numpy
-from scalestat.data.frame import Frame, Origin
+from scalestat.data.frame import Frame
 from scalestat.design.columns import Coded, Columns, label_text
-from scalestat.design.keys import Distinct, hash_ids
 from scalestat.design.recipe import Recipe, Term
 from scalestat.design.sample import Regressors
 from scalestat.spec.expression import names_in
-from scalestat.spec.formula import Key
 
 WIDE = 1_000  # with more coefficients, a row's few entries are paired up in place of a product with all
 CHUNK_CELLS = 2_000_000
@@ -48,31 +44,6 @@ class Linear:
     variance: np.ndarray | None
     reasons: dict[str, int]  # why the others have none
     remarks: dict[str, int]  # rows that have one, with a reservation
-
-
-@dataclass(frozen=True)
-class Groups:
-    key: Key
-    known: Distinct
-    estimates: np.ndarray
-
-    def effects(self, rows: NewRegressors) -> np.ndarray:
-        ids = [rows.columns.ids(name) for name in self.key]
-        at = self.known.locate(ids)
-        differs = [known[at] != given for known, given in zip(self.known.ids, ids, strict=True)]
-        rows.lose(np.logical_or.reduce(differs), f"a group of {':'.join(self.key)} that is new, or was dropped")
-        return self.estimates[at]
-
-
-def _groups(model: SavedModel, key: Key, recipe: Recipe) -> Groups:
-    with readable(path := inside(model.folder, model.record.fixed_effects[":".join(key)])):
-        with path.open("rb") as file:
-            table = pq.ParquetFile(file).read()
-        arrays = [part.dictionary_encode() if part.type == pa.string() else part for part in table.columns]
-        columns = Columns(Frame(pa.Table.from_arrays(arrays, table.column_names), Origin(str(path))), recipe.kinds)
-        ids = [columns.ids(name) for name in key]
-        hashes, estimates = hash_ids(ids), to_numpy(table.columns[-1])
-    return Groups(key, Distinct.of(ids, hashes=hashes), estimates[np.argsort(hashes)])
 
 
 def required_columns(recipe: Recipe) -> tuple[list[str], list[str]]:
@@ -108,7 +79,10 @@ class Predictor:
             self.estimates[record.centred.positions] = record.centred.estimates
         self.constant = 0.0 if record.centred else float((self.centres - self.shares) @ self.estimates)
         self.covariance = model.covariance() if with_variance else None
-        self.groups = [_groups(model, key, recipe) for key in recipe.request.formula.fixed_effects]
+        self.groups = {}
+        for key in recipe.request.formula.fixed_effects:
+            with readable(path := inside(model.folder, record.fixed_effects[":".join(key)])):
+                self.groups[key] = Groups.of(read_table(path), recipe.kinds)
         self.needed = required_columns(recipe)[1]
 
     def __call__(self, frame: Frame) -> Linear:
@@ -121,7 +95,11 @@ class Predictor:
             return Linear(chosen, np.zeros(0), None if self.covariance is None else np.zeros(0), everything.reasons, {})
         rows = NewRegressors(Columns(frame, recipe.kinds, chosen), recipe) if everything.reasons else everything
         design = self._design(rows)
-        eta = design @ self.estimates + self.constant + sum(groups.effects(rows) for groups in self.groups)
+        eta = design @ self.estimates + self.constant
+        for key, groups in self.groups.items():
+            effects, known = groups.find([rows.columns.ids(name) for name in key])
+            rows.lose(~known, f"a group of {':'.join(key)} that is new, or was dropped")
+            eta += effects
         if recipe.offset:
             eta += rows.value(recipe.offset, "the offset")
         if recipe.model.exposure:
