@@ -1,14 +1,17 @@
 """Rows that say nothing about the slopes: those that a dummy or a fixed effect predicts perfectly, and singletons."""
 
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from scalestat.design.groups import keep_rows
+from scalestat.design.keys import number_ids
 from scalestat.design.layout import Layout
 from scalestat.kernels.block import Block, join, take
 from scalestat.kernels.compile import integer_kernel
+from scalestat.models.networks import loose_sets
 from scalestat.models.structure import Structure
 from scalestat.store import Store
 
@@ -109,6 +112,14 @@ def prune_groups(block: Block, structure: Structure) -> Block:
     return set_aside(block, certain[group], single[group])
 
 
+def _prune_sets(block: Block, structure: Structure, sets: dict[str, np.ndarray]) -> Block:
+    certain = np.zeros(block.size, bool)
+    for name, members in sets.items():
+        cells, first = number_ids([block.values["group"], members[block.values[name]]])
+        certain |= _verdicts(_count_codes(block, cells, len(first)), structure)[0][cells]
+    return prune_groups(set_aside(block, certain), structure)
+
+
 def cell_counts(lit: np.ndarray, slots: np.ndarray) -> np.ndarray:
     """Counts for each cell of a term, the one that is not stored included."""
     counts = lit[:, slots]
@@ -143,7 +154,7 @@ def _combination(layout: Layout, cells: Iterable[Cell]) -> np.ndarray:
 
 
 def prune(
-    blocks: Store[Block], structure: Structure, layout: Layout, spanned: list[np.ndarray]
+    blocks: Store[Block], structure: Structure, layout: Layout, spanned: list[np.ndarray], memory: int
 ) -> tuple[Store[Block], Census | None, list[Cell]]:
     """Drop until nothing is left to drop. `blocks`, whose own groups are pruned already, may be consumed."""
     separating: list[Cell] = []
@@ -154,7 +165,10 @@ def prune(
         cells = _certain_cells(census, layout, spanned, structure)
         verdicts = np.zeros((2, 0), bool) if census.levels is None else np.array(_verdicts(census.levels, structure))
         if not cells and not verdicts.any():
-            return blocks, census, separating
+            if not (sets := loose_sets(blocks, structure, census.rows, memory)):
+                return blocks, census, separating
+            blocks = blocks.map(functools.partial(_prune_sets, structure=structure, sets=sets)).cache(consume=True)
+            continue
         separating += cells
         combination = _combination(layout, cells)
 

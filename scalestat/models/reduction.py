@@ -26,7 +26,8 @@ def drop_certain_rows(problem: Problem) -> Problem:
     layout, structure = problem.layout, problem.structure
     if not structure.grouped and not any(structure.likelihood.certain_outcomes):
         return problem
-    blocks, census, cells = prune(problem.blocks, structure, layout, spanned_cells(layout, problem.columns))
+    spanned = spanned_cells(layout, problem.columns)
+    blocks, census, cells = prune(problem.blocks, structure, layout, spanned, problem.memory)
     separating = _separating_names(problem, cells)
     if census is None:
         if separating:

@@ -87,6 +87,21 @@ class Drift(BlockTask):
 
 
 @dataclass(frozen=True)
+class Stride(BlockTask):
+    """The farthest that a step's further levels move a row's linear predictor, other than toward a certain outcome."""
+
+    def __call__(self, xp: Arrays, rows: Rows, *parameters: Array) -> Sums:
+        fitted, (slopes, levels), y = Fitted(xp, rows, self.structure, parameters), parameters[3:], rows["y"]
+        moves = xp.stack([fitted.linear(slopes, levels), fitted.linear(0 * slopes, levels)], 1)
+        moves = fitted.within(moves, fitted.curvature("expected"))
+        zeros, ones = self.structure.likelihood.certain_outcomes
+        stride = xp.minimum(xp.abs(moves[:, 0]), xp.abs(moves[:, 1]))  # the slopes may undo what the levels do
+        stride = xp.where((y == 0) & (moves[:, 0] < 0), 0.0, stride) if zeros else stride
+        stride = xp.where((y == 1) & (moves[:, 0] > 0), 0.0, stride) if ones else stride
+        return {"stride": xp.max(stride)}
+
+
+@dataclass(frozen=True)
 class ThetaDerivatives(BlockTask):
     """At the Poisson fit, the signs of overdispersion; otherwise the log-likelihood's derivatives by theta."""
 
@@ -124,7 +139,10 @@ class FitSums(BlockTask):
             if self.whole_outcome and rows.get("trials") is None:
                 return sums | {"deviance": 2 * sums["loss"], "null_deviance": 2 * sums["null_loss"]}
         sums |= {"deviance": fitted.total(family.deviance), "null_deviance": fitted.total(null.deviance)}
-        return sums | {"constant": fitted.total(family.constant(rows.get("trials")))}
+        trials = rows.get("trials")
+        if trials is None and rows.get("repeats") is None:
+            trials = rows.get("weight")  # as in R, the weight of a proportion is its number of trials
+        return sums | {"constant": fitted.total(family.constant(trials))}
 
 
 def _classification(fitted: Fitted, threshold: Array) -> Sums:

@@ -22,6 +22,8 @@ Watch = Callable[[np.ndarray, np.ndarray, str], None]
 class Evaluates(Protocol):
     def evaluate(self, x: np.ndarray, curvature: str | None = None) -> Evaluation: ...
 
+    def shorten(self, x: np.ndarray, step: np.ndarray) -> np.ndarray: ...
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -152,7 +154,7 @@ def descend(
         refresh &= not settings.constant
         found = None
         if len(history) <= settings.max_iterations and np.isfinite(decrement):
-            found = _search(objective, x, now, step, curvature if refresh else None)
+            found = _search(objective, x, now, objective.shorten(x, step), curvature if refresh else None)
             if found is None and not fresh:
                 guide = None
                 continue

@@ -10,10 +10,12 @@ from scalestat.kernels.block import Block
 from scalestat.kernels.loops import mirror_upper
 from scalestat.models.conditional import ConditionalDerivatives
 from scalestat.models.structure import Point, Structure
-from scalestat.models.sums import Derivatives, RowCurvature
+from scalestat.models.sums import Derivatives, RowCurvature, Stride
 from scalestat.solve.cholesky import DenseLevels
 from scalestat.solve.information import Information, Levels
 from scalestat.store import Store, Sums
+
+MAX_STRIDE = 3.0  # of a row's linear predictor, under the log link and the links of probabilities
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,19 @@ class Objective:
 
     def score(self, sums: Sums) -> np.ndarray:
         return np.concatenate([self.basis.project(sums["score"]), sums.get("level_score", [])])
+
+    def shorten(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Among many levels a few overshoot, unseen in the total loss, to where Newton's method never returns from."""
+        structure, levels = self.structure, step[self.basis.size :]
+        if not len(levels) or structure.likelihood.link.kind.range[0] != 0:
+            return step
+        if np.ptp(levels) * len(structure.sizes) <= MAX_STRIDE:
+            return step
+        blocks = self.blocks.flat_map(lambda block: [block] if block.size else [])
+        strides = blocks.computed(
+            Stride(structure), (*self.point(x), *self.stored(step)), lambda _, sums: [sums["stride"]]
+        )
+        return step / max(1.0, float(max(strides.total())) / MAX_STRIDE)
 
     def evaluate(self, x: np.ndarray, curvature: str | None = None) -> Evaluation:
         return self.assemble(x, self.sums(x, curvature), curvature)

@@ -24,6 +24,9 @@ class _NullObjective:
     problem: Problem
     theta: float
 
+    def shorten(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return step
+
     def evaluate(self, x: np.ndarray, curvature: str | None = None) -> Evaluation:
         sums = self.problem.blocks.compute(NullDerivatives(self.problem.structure), x[0], np.array(self.theta))
         matrix = np.array([[sums["observed"] if sums["observed"] > 0 else sums["expected"]]])
