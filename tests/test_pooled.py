@@ -145,8 +145,12 @@ def test_tests_and_intervals(model, freedom):
     assert_allclose([found.conf_low, found.conf_high], stats.t.interval(0.9, freedom, found.estimate, found.std_error))
 
 
-def test_trials():
-    result = fit(DATA, f"wins ~ {FORMULA}", trials="trials", link="cloglog")
+@pytest.mark.parametrize(
+    ("outcome", "keys"),
+    [("wins", {"trials": "trials"}), ("I(wins / trials)", {"weights": {"column": "trials", "kind": "analytic"}})],
+)
+def test_trials(outcome, keys):
+    result = fit(DATA, f"{outcome} ~ {FORMULA}", link="cloglog", **keys)
     reference = theirs("binomial", "cloglog", np.column_stack([DATA.wins, DATA.trials - DATA.wins]))
     assert_same(result, reference)
     assert result.statistics["log_likelihood"] == pytest.approx(reference.llf)

@@ -87,7 +87,7 @@ def data_notes(layout: Layout, survey: Survey) -> list[str]:
     assert survey.outcome is not None
     if (
         model.family == "binomial"
-        and not model.trials
+        and not (model.trials or (model.weights and model.weights.kind == "analytic"))
         and not survey.outcome.binary
         and model.se in ("classical", "opg")
     ):

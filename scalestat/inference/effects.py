@@ -80,7 +80,7 @@ class EffectTable:
                 if axis is None or np.unravel_index(column.cell, placement.shape)[axis] in levels:
                     reasons.append(dropped.get(column.name))
                 else:
-                    others |= dropped.get(column.name, EMPTIED) not in (EMPTIED, SEPARATING)
+                    others |= dropped.get(column.name, EMPTIED) not in (EMPTIED, SEPARATING, "constant")
         return reasons, others
 
     def _verdict(self, question: Question) -> Verdict:

@@ -237,9 +237,12 @@ class OwnLoss(Family):
         assert self.likelihood.loss is not None
         # A mean that has rounded to 0 or 1 moves by less than rounding, so that 0 · log 0 stays a number.
         xp, mean = self.xp, self.at.mean + self.xp.zeros_like(self.y)
-        if self.likelihood.link.kind is not Identity:
-            mean = xp.where(mean == 0, 1e-100, xp.where(mean == 1, 1 - 2.0**-53, mean))
-        return xp.derivatives(self.likelihood.loss, "mu", {"mu": mean, "y": self.y}, 2)
+        if self.likelihood.link.kind is Identity:
+            return xp.derivatives(self.likelihood.loss, "mu", {"mu": mean, "y": self.y}, 2)
+        shift = xp.where(xp.abs(mean) < 1e-150, 1e-150, xp.where(mean == 1, -(2.0**-53), xp.zeros_like(mean)))
+        loss, *slopes = xp.derivatives(self.likelihood.loss, "mu", {"mu": mean + shift, "y": self.y}, 2)
+        # Where that move sets the loss, as in the wrong tail of a log, it would be a clamp: the row is out of reach.
+        return [xp.where(xp.abs(slopes[0] * shift) > 0.01, math.nan, loss), *slopes]
 
     @lazy
     def loss(self) -> Array:

@@ -231,7 +231,8 @@ def with_information(solution: Solution) -> Solution:
     if information is None or not information.definite or information.shares.min() < 1e-14:
         raise EstimationError(
             f"The {wanted} information is not positive definite at the estimate, so it has no standard errors: the "
-            "loss is flat or has a saddle there. Try `solver.start`, fewer terms, or another kind of `information`."
+            "loss is flat there, as under separation or with an extreme value in a regressor, or it has a saddle. "
+            "Try fewer terms, `solver.start`, or another kind of `se` or `information`."
         )
     return solution
 

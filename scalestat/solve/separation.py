@@ -31,8 +31,10 @@ class SeparationWatch:
     def __call__(self, x: np.ndarray, step: np.ndarray, ending: str) -> None:
         objective, weight = self.objective, self.problem.census.weight
         structure, kind = replace(objective.structure, ties=None), objective.structure.likelihood.link.kind
-        unbounded = kind.range[0] == 0 or kind is Own
-        if not unbounded or not 1e-5 < np.abs(step).max(initial=0) < np.inf:
+        unbounded, size = kind.range[0] == 0 or kind is Own, np.abs(step).max(initial=0)
+        # Where the linear predictor has no natural unit, only the estimate itself shows that a last step is long.
+        adrift = ending == "converged" and size > 1e-3 * np.abs(x).max(initial=0) and not structure.likelihood.linear
+        if not (unbounded or adrift) or not 1e-5 < size < np.inf:
             return
         parameters = (*objective.point(x), *objective.stored(step))
         sums = objective.blocks.compute(Drift(structure), *parameters)
@@ -42,7 +44,7 @@ class SeparationWatch:
         proved = wrong <= 1e-15 * moved
         involved = self._involved(step, moved)
         counts = structure.likelihood.family is not Binomial
-        if proved and self.curable and structure.grouped and (counts or not involved):
+        if proved and unbounded and self.curable and structure.grouped and (counts or not involved):
             cut = 1e-5 * (moved * self.problem.census.rows / weight) ** 0.5
 
             def drop(block: Block, found: Sums) -> Block:
@@ -57,7 +59,8 @@ class SeparationWatch:
                 "end and no estimate exists. Remove or coarsen the term that gives the outcome away, or look for an "
                 "extreme value in it."
             )
-        if ending == "converged" and kind is not Own and moved > 0.1 * weight / self.problem.census.rows:
+        long = moved > 0.1 * weight / self.problem.census.rows if kind.range[0] == 0 else adrift
+        if ending == "converged" and long:
             raise EstimationError(
                 f"The fit goes on improving as {names} grow without end, as under separation, so no estimate exists. "
                 "Remove that term, or choose a link under which every group's mean can be reached."
