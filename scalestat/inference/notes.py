@@ -4,11 +4,15 @@ from collections.abc import Iterator
 
 from scalestat.inference.covariance import Covariance, observations
 from scalestat.models.families import NegativeBinomial
+from scalestat.models.problem import Problem
+from scalestat.models.screening import item_columns, item_count
 from scalestat.solve.cholesky import DenseLevels
 from scalestat.solve.estimate import Solution
 
 SHORT_PANEL = 30  # rows in a group, on average
+VERY_SHORT_PANEL = 6
 FEW_CLUSTERS = 40
+FEW_EVENTS = 10
 ACCURACY_LIMIT = 1e-5
 
 
@@ -30,6 +34,13 @@ def _panel(solution: Solution) -> Iterator[str]:
             f"{short}. On panels this short the jackknife overcorrects and its intervals cover too rarely. "
             "For a binary model with no lagged outcome, prefer `bias_correction: analytical`."
         )
+    if size < VERY_SHORT_PANEL and model.bias_correction == "analytical":
+        yield (
+            f"{short}. On panels this short the analytical correction overshoots, and may even reverse a sign. "
+            "Use `type: conditional`, whose logit slopes are unbiased from 2 rows on."
+        )
+    if size < VERY_SHORT_PANEL and model.effects and model.family == "binomial":
+        yield f"{short}, so average effects stay biased, mostly toward 0. Rely on conditional logit's slopes instead."
     if short and problem.structure.likelihood.family is NegativeBinomial and model.theta is None:
         yield (
             f"{short}, so the estimated theta is too large and the errors too small. "
@@ -57,11 +68,24 @@ def _averages(solution: Solution) -> Iterator[str]:
         yield f"Average effects {' and '.join(parts)}."
 
 
+def _rare_items(problem: Problem) -> Iterator[str]:
+    outcome = problem.survey.outcome
+    if outcome is None or not outcome.binary or problem.model.se == "classical":
+        return
+    least = FEW_EVENTS / min(outcome.mean, 1 - outcome.mean)
+    if rare := sum(item_count(problem, item.term, item.cell) < least for item in item_columns(problem)):
+        yield (
+            f"{rare:,} items expect fewer than {FEW_EVENTS} events, so their errors can be far too small. "
+            f"Use classical errors, or `screen: {{min_count: {least:.0f}}}`."
+        )
+
+
 def fit_notes(solution: Solution, covariance: Covariance, statistics: dict[str, float], rounded: int) -> Iterator[str]:
     model, information = solution.problem.model, solution.information
     if model.type != "pooled":
         yield from _panel(solution)
     yield from _averages(solution)
+    yield from _rare_items(solution.problem)
     if covariance.clusters and (fewest := min(covariance.clusters.values())) < FEW_CLUSTERS:
         yield f"With only {fewest} clusters these errors tend to be too small. Check them by a wild bootstrap."
     if rounded:
