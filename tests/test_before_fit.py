@@ -82,7 +82,7 @@ def test_init_writes_a_spec_that_runs_on_awkward_data(rows):
     rows.assign(lists=[[1]] * len(rows), nested=[{"a": 1}] * len(rows)).to_parquet("odd ${x}.parquet", index=False)
     call("init", "odd ${x}.parquet", "--outcome", "y", "-o", "specs/first.yaml")
     result = scalestat.run("specs/first.yaml", settings=["report=false"])
-    terms = {"(Intercept)", "x", "g[a]", "g[b]", "spent", *names}
+    terms = {"(Intercept)", "x", "g[a]", "g[b]", *names}
     assert set(result.coefficients.term) == terms and result.manifest["models"]["model"]["event"] in set(rows.y)
     assert "leak: predicts the outcome perfectly" in Path("specs/first.yaml").read_text()
 

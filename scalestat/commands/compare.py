@@ -54,8 +54,8 @@ def pairs(folder: Path, manifest: dict[str, Any], record: RunRecord, altered: It
     for file in (file for file in dict.fromkeys([*fitted, *stored]) if file not in skipped):
         old = _rows((folder / file).read_bytes().decode() if file in stored else "")
         new = _rows(fitted.get(file, ""))
-        for key in dict.fromkeys([*old, *new]):
-            yield from _row_pairs(f"{file}, {' '.join(filter(None, key))}:", old.get(key, {}), new.get(key, {}))
+        for row in dict.fromkeys([*old, *new]):
+            yield from _row_pairs(f"{file}, {' '.join(filter(None, row))}:", old.get(row, {}), new.get(row, {}))
     models = {model.name: model for model in record.models}
     for name in dict.fromkeys([*manifest["models"], *models]):
         before, model = manifest["models"].get(name, {}), models.get(name)

@@ -137,7 +137,8 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
     if rows:
         header = ("", "min", *(f"{level:.0%}" for level in QUANTILES), "max")
         yield from table_lines(Table("Quantiles", header, rows, rough))
-    if rows := [(name, c["min"], c["max"]) for name, c in columns if c["type"] == "date" and "min" in c]:
+    rows = [(name, c["min"], c["max"]) for name, c in columns if c["type"] == "date" and "min" in c]
+    if rows:
         yield from table_lines(Table("Dates", ("", "first", "last"), rows))
     yield from _level_lines(facts, columns)
     yield from bullets("Flags", (f"{name}: {flag}" for name, c in columns for flag in c["flags"]))

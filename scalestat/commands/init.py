@@ -24,6 +24,7 @@ MOST_LEVELS = 50
 MOST_TERMS = 1_000
 ROWS_A_TERM = 5  # of a binary outcome, rows with its rarer value
 MOST_MISSING = 0.5
+EXTREME = 1e-5  # the share of a column's range in which nearly all its values lie
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|key|nr)$|^(id[\W_]|(index|rownames?|row|unnamed: \d+)$))|[a-z]I[dD]$")
 _AN_ID = "looks like an id"
 
@@ -125,6 +126,8 @@ def _objection(column: Column, binary: bool) -> str | None:
         return _AN_ID
     if not moments and tally.distinct > MOST_LEVELS:
         return f"{tally.distinct:,} levels: absorb it as a fixed effect, after |"
+    if moments and 0 < np.ptp(tally.quantiles(np.array([0.01, 0.99]))) < EXTREME * (moments.high - moments.low):
+        return "holds an extreme value: correct it, or clip it with data.winsorize"
     return "predicts the outcome perfectly" if binary and _separates(column) else None
 
 

@@ -1,7 +1,8 @@
 """New rows, typed as those of the fit were. Their own cells cannot tell: a few text ids may look like numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +13,7 @@ from scalestat.data import cells
 from scalestat.data.arrow import from_numpy, one_chunk, to_numpy, valid
 from scalestat.data.convert import declared_kind
 from scalestat.data.evidence import Evidence, Reading, decide
-from scalestat.data.frame import Frame, Kind
+from scalestat.data.frame import Frame
 from scalestat.data.load import Typing
 from scalestat.data.source import Notation, RawBatch, Source
 from scalestat.errors import DataError
@@ -68,7 +69,9 @@ def _whole_number(word: str, notation: Notation) -> int:
     return cell.value if isinstance(cell.value, int) else NO_SUCH_ID
 
 
-def new_rows(record: Record, kinds: dict[str, Kind], columns: Sequence[str], source: Source, head: RawBatch) -> NewRows:
+def new_rows(
+    record: Record, kinds: Mapping[str, Any], columns: Sequence[str], source: Source, head: RawBatch
+) -> NewRows:
     readings, faults, whole_ids = {}, {}, []
     for name in columns:
         kind, stored = kinds[name], declared_kind(head.table.schema.field(name).type)

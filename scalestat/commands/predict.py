@@ -120,7 +120,7 @@ def predict(
             raise DataError(f"{source.name} has no rows. Check that it is the right input and was written in full.")
         fields = [(id, _id_type(id, source, head, names, as_csv)) for id in ids]
         schema = pa.schema(fields + [(column, pa.float64()) for column in names])
-        typed = new_rows(record, dict(recipe.kinds), columns, source, head)
+        typed = new_rows(record, recipe.kinds, columns, source, head)
         source.expect({name: pa.float64() for name in columns if recipe.kinds[name] == "number" and name not in ids})
         scorer = Scorer(model, typed, predictor, reach, Residuals(record, recipe, kinds), schema, tuple(ids), as_csv)
         log.info(f"Predicting from {record.name} for {source.name}", extra={"step": "predict"})

@@ -31,7 +31,7 @@ def residual_kinds(asked: Sequence[str], record: Record) -> tuple[str, ...]:
 
 def outcome_columns(recipe: Recipe) -> list[str]:
     model = recipe.model
-    others = filter(None, (model.trials, model.weights and model.weights.column))
+    others = filter(None, (model.trials, model.weights.column if model.weights else None))
     return [*(recipe.flags.get(name, name) for name in names_in(recipe.outcome)), *others]
 
 
