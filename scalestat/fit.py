@@ -11,7 +11,14 @@ from scalestat.backends.base import Backend
 from scalestat.data.frame import Dataset
 from scalestat.design.basis import references, user_columns
 from scalestat.design.blocks import Encoder, FixedEffects, find_fixed_effects
-from scalestat.design.checks import check_outcome, data_notes, matrix_memory, require_rows
+from scalestat.design.checks import (
+    check_outcome,
+    data_notes,
+    empty_terms,
+    matrix_memory,
+    require_distinct_names,
+    require_rows,
+)
 from scalestat.design.groups import bucket_count, first_rows, regroup
 from scalestat.design.layout import Layout, make_layout
 from scalestat.design.recipe import make_recipe
@@ -112,6 +119,7 @@ def fit_model(request: Request, dataset: Dataset, backend: Backend, spec: Spec, 
     backend.reserve(matrix_memory(layout, backend.memory))
     reference, variables = references(layout, {}), Variables(layout, survey)
     columns, kept = tuple(user_columns(layout, reference)), variables.needed(spec.report)
+    require_distinct_names(columns)
     for text in (text for texts in request.model.tests.values() for text in texts):
         restrictions(text, layout, columns)  # a mistake in a test should not wait for the fit
 
@@ -132,6 +140,7 @@ def fit_model(request: Request, dataset: Dataset, backend: Backend, spec: Spec, 
         reference,
         backend.memory,
         spec.block_rows,
+        dropped_terms=empty_terms(layout, columns),
         notes=notes,
     )
     if effects.key:

@@ -83,6 +83,20 @@ def test_any_name_and_any_storage():
     assert_allclose(estimates(result), estimates(linear("x + kids + g")) / [1, 1, 100, 1, 1])
 
 
+def test_a_column_cannot_hide_behind_a_term_or_a_constant():
+    data = DATA.assign(**{"g[b]": DATA.z, "pi": DATA.z})
+    with pytest.raises(SpecError, match="both be called"):
+        linear("g + `g[b]`", data)
+    for keys in ({"right": "I(x * pi)"}, {"offset": "2 * pi"}, {"spec": {"data": {"where": "pi > 0"}}}):
+        with pytest.raises(SpecError, match="both a constant and a column"):
+            linear(data=data, **{"right": "x"} | keys)
+    assert_allclose(estimates(linear("I(x * `pi`)", data, offset="pi")), estimates(linear("x:z", offset="z")))
+
+
+def test_a_category_with_one_level_is_named_as_dropped():
+    assert list(linear("x * g", DATA[DATA.g == "b"]).dropped_terms) == ["g", "x:g"]
+
+
 def test_dates_as_categories_and_in_comparisons():
     data = DATA.assign(day=pd.Timestamp("2024-01-30") + pd.to_timedelta(DATA.kids, "D"))
     result = linear("day", data)

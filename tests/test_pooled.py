@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from samples import FORMULA, OUTCOMES, cross_section, design
 from scipy import stats
 
+from scalestat.errors import SpecError
+
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning", "ignore:The .* link")
 
 DATA = cross_section()
@@ -233,6 +235,19 @@ def test_wald_tests(family):
     for test, expected in zip(result.tests, wanted, strict=True):
         assert_allclose([test.statistic, test.p_value], [expected.statistic, expected.pvalue], rtol=1e-5)
     assert result.statistics["wald_p_value"] == pytest.approx(overall.pvalue, rel=1e-4)
+
+
+def test_spellings_of_one_test():
+    tests = {"chain": "x:g[b] = x:g[c] = 0", "term": "x:g", "turned": "g:x", "list": ["x:g[b]", "x:g[c] == 0", "x:g"]}
+    first, *others = fit(DATA, "y ~ x * g", tests=tests).tests
+    assert [(one.df, one.statistic) for one in others] == [(2, pytest.approx(first.statistic))] * 3
+    with pytest.raises(SpecError, match="a reference level has none"):
+        fit(DATA, "y ~ x * g", tests="g[a] = g[b]")
+
+
+def test_proportions_in_the_place_of_successes_get_a_note():
+    assert "If it is a proportion" in fit(DATA.eval("share = wins / trials"), "share ~ x", trials="trials").notes[0]
+    assert not fit(DATA.eval("share = wins / trials"), "I(share * trials) ~ x", trials="trials").notes
 
 
 def test_ratios():

@@ -15,7 +15,7 @@ from scalestat.data.lists import to_lists
 from scalestat.data.source import Notation, RawBatch, Source
 from scalestat.errors import DataError, SpecError
 from scalestat.spec.expression import Node, names_in, parse_expression
-from scalestat.spec.needs import Needs, require_columns
+from scalestat.spec.needs import Needs, refuse_hidden_columns, require_columns
 from scalestat.spec.schema import Data
 from scalestat.store import Store
 
@@ -116,6 +116,7 @@ def _traits_of(head: Evidence, whole: Evidence | None) -> Evidence:
 
 def uses_of(source: Source, needs: Needs, data: Data, where: Node | None) -> Needs:
     require_columns(needs.columns, source.columns, "the spec")
+    refuse_hidden_columns(data.where, "filter", source.columns)
     require_columns(data.winsorize, source.columns, "`data.winsorize`")
     for name in sorted(needs.labels & data.winsorize.keys()):
         raise SpecError(f"`data.winsorize` names {name!r}, which serves as an id or a category. Clip a copy of it.")

@@ -1,7 +1,9 @@
 """What the survey can tell before any fitting: refusals, and notes on data that look wrong."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 
+from scalestat.design.basis import Column
 from scalestat.design.columns import label_text
 from scalestat.design.layout import MAX_WIDTH, Layout
 from scalestat.design.recipe import Recipe
@@ -68,6 +70,19 @@ def matrix_memory(layout: Layout, budget: int) -> int:
     return needed
 
 
+def require_distinct_names(columns: Sequence[Column]) -> None:
+    for name, count in Counter(column.name for column in columns).items():
+        if count > 1:
+            raise SpecError(f"Two terms would both be called {name!r}. Rename the column that looks like a term.")
+
+
+def empty_terms(layout: Layout, columns: Sequence[Column]) -> dict[str, str]:
+    """Terms with a category of one level have no coefficient, and would otherwise vanish without a word."""
+    present = {column.term for column in columns}
+    terms = (term for position, term in enumerate(layout.recipe.terms) if position not in present)
+    return {term.label: "constant: only one level is in the rows used" for term in terms if term.categories}
+
+
 def data_notes(layout: Layout, survey: Survey) -> list[str]:
     recipe, model, notes = layout.recipe, layout.recipe.model, []
     outcome, name = survey.outcome_levels, recipe.request.formula.outcome.label
@@ -95,6 +110,11 @@ def data_notes(layout: Layout, survey: Survey) -> list[str]:
     for column in recipe.subgroups:
         if lacking := survey.rows - int(survey.levels[column].counts.sum()):
             notes.append(f"{lacking:,} rows have no {column}. They are in the fit, but in none of its subgroups.")
+    if survey.partial_successes:
+        notes.append(
+            f"With `trials` the outcome counts successes, but {name} is not whole in {survey.partial_successes:,} rows. "
+            f"If it is a proportion, these results are wrong: write I({name} * {model.trials}) as the outcome."
+        )
     if survey.fractions:
         notes.append(
             f"{survey.fractions:,} frequency weights are not whole numbers. If they are not counts of rows, "

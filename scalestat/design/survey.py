@@ -96,6 +96,7 @@ class Survey:
     offset: Moments | None = None
     log_weights: float = 0.0
     fractions: int = 0  # frequency weights that are not whole
+    partial_successes: int = 0  # outcomes that are not whole, though they count successes in trials
     numbers: dict[Node, Moments] = field(default_factory=dict)
     levels: dict[str, Counts] = field(default_factory=dict)
     items: dict[str, Counts] = field(default_factory=dict)
@@ -145,6 +146,9 @@ def survey_frame(frame: Frame, recipe: Recipe) -> Survey:
         survey.fractions = int((repeats != np.round(repeats)).sum())
     elif weights is not None:
         survey.log_weights = float(np.log(weights).sum())
+    if "trials" in values:
+        successes = values["y"] * values["trials"]
+        survey.partial_successes = int((np.abs(successes - np.round(successes)) > 1e-9 * values["trials"]).sum())
     if recipe.outcome_is_labelled:
         coded = sample.columns.coded(recipe.request.formula.outcome.label)
         survey.outcome_levels = Counts.of(coded.labels, np.bincount(coded.codes, minlength=len(coded.labels)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from scalestat.design.basis import Column
 from scalestat.design.layout import Layout
-from scalestat.errors import EstimationError, SpecError, suggestion
+from scalestat.errors import EstimationError, SpecError, listing, suggestion
 from scalestat.inference.intervals import Intervals
 from scalestat.kernels.evaluate import differentiate, evaluate
 from scalestat.kernels.host import HOST
@@ -27,7 +27,7 @@ def restrictions(text: str, layout: Layout, columns: Sequence[Column]) -> list[R
     for matches in (
         lambda column: column.name.replace(" ", "") == bare,
         lambda column: column.term >= 0 and bare in (f"{w}({labels[column.term]})" for w in ("C", "set")),
-        lambda column: column.term >= 0 and bare == labels[column.term],
+        lambda column: column.term >= 0 and sorted(bare.split(":")) == sorted(labels[column.term].split(":")),
         lambda column: column.term >= 0 and text in terms[column.term].variables,
     ):
         if found := [({column.name: 1.0}, 0.0) for column in columns if matches(column)]:
@@ -36,9 +36,19 @@ def restrictions(text: str, layout: Layout, columns: Sequence[Column]) -> list[R
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     pattern = rf"(?<![\w.])(?:{known})(?![\w.\[:])"
     sides = re.split("==?", re.sub(pattern, lambda match: f"`{names.index(match[0])}`", text.replace("`", "")))
-    if len(sides) != 2:
+    if len(sides) < 2:
         raise SpecError(f"The test {text!r} is neither a term nor an equation such as a = b. {suggestion(text, names)}")
-    node = Call("-", tuple(parse_expression(side, f"test {text!r}") for side in sides))
+    try:
+        first, *others = (parse_expression(side, "test") for side in sides)
+    except SpecError:
+        raise SpecError(
+            f"The test {text!r} is not an equation in coefficients, which are {listing(names)}. "
+            "Write them exactly so; a reference level has none."
+        ) from None
+    return [_equation(Call("-", (first, other)), text, names) for other in others]
+
+
+def _equation(node: Call, text: str, names: list[str]) -> Restriction:
     used = names_in(node)
     for name in used:
         if not name.isdigit():
@@ -50,7 +60,7 @@ def restrictions(text: str, layout: Layout, columns: Sequence[Column]) -> list[R
         target = -float(evaluate(HOST, node, dict.fromkeys(used, 0.0)))
     if not any(weights) or not np.isfinite([*weights, target]).all():
         raise SpecError(f"The test {text!r} is not a linear restriction on coefficients. Write it as in 2*a - b = 1.")
-    return [({names[int(name)]: weight for name, weight in zip(used, weights, strict=True)}, target)]
+    return {names[int(name)]: weight for name, weight in zip(used, weights, strict=True)}, target
 
 
 def chi_squared(gaps: np.ndarray, variance: np.ndarray) -> float | None:

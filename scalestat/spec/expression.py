@@ -11,6 +11,7 @@ from scalestat.errors import SpecError, suggestion
 MAX_DEPTH = 40
 MAX_HEIGHT = 150
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+CONSTANTS = {"pi": math.pi, "true": 1, "false": 0}
 LOGIC = ("and", "or", "not")
 FUNCTIONS = (
     *("log", "log1p", "exp", "expm1", "sqrt", "abs", "min", "max", "lgamma"),
@@ -196,8 +197,7 @@ class Parser:
             return Name(token.text[1:-1])
         if self.accept("("):
             return self._call(token)
-        constants = {"pi": math.pi, "true": 1, "false": 0}
-        return Number(constants[token.text]) if token.text in constants else Name(token.text)
+        return Number(CONSTANTS[token.text]) if token.text in CONSTANTS else Name(token.text)
 
     def _call(self, token: Token) -> Node:
         name = token.text

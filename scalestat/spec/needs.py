@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from scalestat.errors import SpecError, suggestion
-from scalestat.spec.expression import Name, Node, names_in, parse_expression
+from scalestat.spec.expression import CONSTANTS, Name, Node, Parser, names_in, parse_expression
 from scalestat.spec.formula import Formula, Key, parse_formula, parse_key
 from scalestat.spec.schema import Model
 
@@ -44,7 +44,18 @@ def require_columns(names: Iterable[str], columns: Sequence[str], where: str) ->
             raise SpecError(f"The data have no column {name!r}, which {where} names. {suggestion(name, columns)}")
 
 
+def refuse_hidden_columns(text: str | None, what: str, columns: Sequence[str]) -> None:
+    """A column called `pi` must not silently turn into 3.14."""
+    parser = Parser(text or "", what)
+    for token in parser.tokens:
+        if token.text in CONSTANTS and token.text in columns:
+            advice = f"Write `{token.text}` in backticks for the column, or {CONSTANTS[token.text]} for the number."
+            raise parser.error(f"{token.text} is both a constant and a column. {advice}", token)
+
+
 def resolve(name: str, model: Model, columns: Sequence[str]) -> Request:
+    refuse_hidden_columns(model.formula, "formula", columns)
+    refuse_hidden_columns(None if model.offset in columns else model.offset, "offset", columns)
     offset = None
     if model.offset is not None:
         offset = Name(model.offset) if model.offset in columns else parse_expression(model.offset, "offset")
