@@ -76,7 +76,10 @@ class EffectSums(_EffectTask):
         """Σ over the groups of every fixed effect of [Σ Δ″ - (Σ Δ′ / Σ w) Σ z] / (2 Σ w)."""
         xp, expected = fitted.xp, fitted.curvature("expected")
         half = xp.divide(0.5, fitted.by_group(expected))
-        shares = [fitted.spread(half), fitted.spread(2 * fitted.by_group(expected * fitted.family.at.bend) * half**2)]
+        shares = [
+            fitted.spread(half),
+            fitted.spread(2 * fitted.by_group(expected * fitted.family.at.bend) * half * half),
+        ]
         for name in self.structure.levels:
             shares = [
                 share + xp.take(table, fitted.rows.codes(name)) for share, table in zip(shares, by_level, strict=True)

@@ -97,7 +97,9 @@ def combinations(keys: Sequence[Key]) -> Iterator[tuple[Key, int]]:
 
 def score_buckets(problem: Problem, key: Key, width: int) -> int | None:
     """None where clusters lie within groups, and so within blocks."""
-    if problem.effects.key and set(problem.effects.key) <= set(key):
+    # The exact likelihood sorts groups by size, away from any rows of theirs that a dummy predicted perfectly.
+    parted = problem.structure.ties == "exact" and (problem.dropped_terms or any(problem.emptied.values()))
+    if problem.effects.key and set(problem.effects.key) <= set(key) and not parted:
         return None
     return bucket_count(problem.census.rows, 8 * min(width, 200), 16 * problem.block_rows)
 

@@ -97,9 +97,12 @@ def level_skew(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(size), np.zeros(size)
     sums = _skew(solution, np.zeros(size))
     half = np.divide(
-        0.5, sums["level_weight"], out=np.zeros(objective.size - objective.basis.size), where=sums["level_weight"] > 0
+        0.5,
+        sums["level_weight"],
+        out=np.zeros(objective.size - objective.basis.size),
+        where=sums["level_weight"] > 1e-300,
     )
-    return half, 2 * sums["level_skew"] * half**2
+    return half, 2 * sums["level_skew"] * half * half
 
 
 def _skew(solution: Solution, by_level: np.ndarray) -> Sums:

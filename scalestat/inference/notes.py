@@ -48,6 +48,11 @@ def _panel(solution: Solution) -> Iterator[str]:
         )
     if model.bias_correction == "jackknife" and not model.time:
         yield f"The jackknife's halves are random (seed {model.solver.seed}). Give `time` if the rows have an order."
+    if model.time and model.bias_correction == "jackknife" and problem.layout.recipe.kinds[model.time] == "text":
+        yield (
+            f"{model.time} holds text, so the jackknife orders it letter by letter, with 'w10' before 'w2'. "
+            "If that is not the order in time, give numbers or dates."
+        )
     if model.time and model.bias_correction != "jackknife":
         yield "`time` changes nothing here: only the jackknife needs the order of a group's rows."
     if model.ties in ("efron", "breslow"):

@@ -105,8 +105,8 @@ class Arrays(ABC):
         return found
 
     def divide(self, top: Array, bottom: Array) -> Array:
-        """top / bottom, and 0 where bottom is 0."""
-        return self.where(bottom == 0, 0.0, top / bottom)
+        """top / bottom, and 0 where bottom is 0 or so near it that its inverse would overflow."""
+        return self.where(self.abs(bottom) < 1e-300, 0.0, top / bottom)
 
 
 class Rows(ABC):

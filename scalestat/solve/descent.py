@@ -126,7 +126,7 @@ def descend(
             if not fresh:
                 guide, curvature = None, wanted
                 continue
-            if now.imbalance / guide.dispersion > settings.floor and not settings.constant:
+            if now.imbalance > max(settings.floor * guide.dispersion, now.noise) and not settings.constant:
                 raise EstimationError("Some groups' own effects did not converge. Try a link that has no bounds.")
             try:
                 watch(x, step, "converged")

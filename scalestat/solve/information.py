@@ -41,7 +41,8 @@ class Information:
             self._lower, self.definite = factor_definite(matrix)
         self.size, self.levels, self.regression = len(self._lower), levels, regression[:, self.kept]
         self.diagonal, self.first_row = diagonal[self.kept], first[:, self.kept].ravel()
-        self.shares = self._lower.diagonal() ** 2 / np.abs(norms[self.kept])  # of each column, left by earlier ones
+        with np.errstate(all="ignore"):  # the share of each column that earlier ones leave
+            self.shares = self._lower.diagonal() ** 2 / np.abs(norms[self.kept])
         self._checked = (np.cumsum(self.kept) - 1)[checked[self.kept[checked]]], rows[self.kept[checked]][:, self.kept]
         self._inverted = False
 

@@ -58,6 +58,18 @@ def _level_rank(problem: Problem, objective: Objective, evaluation: Evaluation) 
     return int(np.count_nonzero(counts[-1])) - sum(count_components(objective.links[0], problem.structure.sizes))
 
 
+def _require_variation(problem: Problem, loss: float) -> None:
+    """`loss` is what the groups' means leave of the outcome's squares."""
+    outcome, key = problem.survey.outcome, problem.effects.key
+    if not key or outcome is None or problem.model.dispersion != "pearson" or problem.survey.offset:
+        return
+    if loss <= 1e-29 * (outcome.squares + outcome.weight * outcome.mean * outcome.mean):
+        raise EstimationError(
+            f"The outcome never varies within a group of {':'.join(key)}, so the fixed effects leave nothing to "
+            "explain. Remove that id after `|`, or choose an outcome that changes."
+        )
+
+
 def decide_rank(problem: Problem, sums: Sums | None = None, cause: str = "") -> Ranked:
     """`cause` replaces the reason for a drop, when rows have just been dropped for that cause."""
     objective, origin = least_squares(problem)
@@ -65,6 +77,7 @@ def decide_rank(problem: Problem, sums: Sums | None = None, cause: str = "") -> 
     evaluation = objective.assemble(origin, sums, "expected", rank=True)
     if (information := evaluation.information) is None:
         raise EstimationError("The sums of squares overflow. Rescale the outcome and the weights.")
+    _require_variation(problem, evaluation.loss)
     gram = sums["gram"]
     squares, totals = basis.project_diagonal(gram), basis.project(gram[0])
     constant = squares - totals**2 / gram[0, 0] <= 1e-11 * squares

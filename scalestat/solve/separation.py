@@ -39,7 +39,7 @@ class SeparationWatch:
         parameters = (*objective.point(x), *objective.stored(step))
         sums = objective.blocks.compute(Drift(structure), *parameters)
         moved, wrong = float(sums["moved"]), float(sums["wrong"])
-        if not moved > 1e-4 * weight / self.problem.census.rows:
+        if not 1e-4 * weight / self.problem.census.rows < moved < np.inf:
             return
         proved = wrong <= 1e-15 * moved
         involved = self._involved(step, moved)
@@ -60,7 +60,9 @@ class SeparationWatch:
                 "extreme value in it."
             )
         long = moved > 0.1 * weight / self.problem.census.rows if kind.range[0] == 0 else adrift
-        if ending == "converged" and long:
+        # A level whose rows all lie far in the tails is slow to settle, but has no say in the slopes.
+        idle = structure.sizes and not involved and kind.range[0] == 0 and structure.likelihood.certain_outcomes[0]
+        if ending == "converged" and long and not idle:
             raise EstimationError(
                 f"The fit goes on improving as {names} grow without end, as under separation, so no estimate exists. "
                 "Remove that term, or choose a link under which every group's mean can be reached."
