@@ -69,6 +69,8 @@ def test_describe_flags_what_a_fit_would_refuse(rows):
     assert columns["late"]["mean"] == pytest.approx((sum(range(2999)) + 0.5) / 3000)
     assert "'oops'" in columns["stray"]["flags"][0] and "empty" in columns["none"]["flags"][0]
     assert (columns["day"]["min"], columns["day"]["max"]) == ("2024-01-01", "2024-01-28")
+    Path("ids.csv").write_text(f"id\n{10**22}\n{10**22 + 1}\n")
+    assert described("ids.csv")["id"]["distinct"] == 2
     assert "--event" in call("describe", "rows.csv", "--outcome", "g", code=3).stderr
     assert "'spent'" in call("describe", "rows.csv", "--outcome", "spend", code=2).stderr
 

@@ -199,6 +199,8 @@ def test_ids_pass_unchanged_and_in_order(tmp_path, rows):
         pq.write_table(pa.table({"id": part, "x": np.arange(100) / 50}), parts / f"{name}.parquet", row_group_size=30)
     ours, _ = predicted(tmp_path, parts, "--id", "id", "--set", "block_rows=7")
     assert ours.id.tolist() == ids[0].to_pylist() + ids[1].to_pylist()
+    assert predicted(tmp_path, pd.DataFrame({"id": [b"\xff"], "x": [0]}), "--id", "id")[0].id.tolist() == [b"\xff"]
+    call("predict", tmp_path / "results", tmp_path / "new.parquet", "-o", tmp_path / "out.csv", "--id", "id", code=3)
 
 
 def test_refusals_leave_the_earlier_output(tmp_path, rows, monkeypatch):

@@ -53,7 +53,9 @@ def _facts(column: Column, found: Profile, outcome: str | None) -> dict[str, Any
         ends = np.array([moments.low, moments.high]) * MICROSECONDS_A_DAY
         facts["min"], facts["max"] = labels_of(column, np.round(ends, -3))
     elif moments:
-        spread = (moments.squares / (moments.weight - 1)) ** 0.5 if moments.weight > 1 else None
+        spread = (
+            (moments.squares / (moments.weight - 1)) ** 0.5 if moments.weight > 1 and moments.squares < np.inf else None
+        )
         facts |= {"zeros": column.zeros / found.rows, "mean": moments.mean, "sd": spread}
         quantiles = dict(zip(QUANTILES, tally.quantiles(np.array(QUANTILES)).tolist(), strict=True))
         facts |= {"min": moments.low, "max": moments.high, "quantiles": quantiles}
@@ -93,7 +95,7 @@ def _flags(column: Column) -> list[str]:
         flags.append(counted(column.infinite, "infinite value"))
     if tally and len(tally.values) == 1 and column.kind != "list":
         flags.append(f"constant: always {labels_of(column, tally.values)[0][:LONGEST_LEVEL]}")
-    if column.kind in ("number", "integer") and (column.evidence.sizes("padded") or column.evidence.has("long")):
+    if (column.moments and column.evidence.sizes("padded")) or column.evidence.has("long"):
         flags.append("leading zeros or very long numbers: probably an id or a code")
     if tally and column.kind in ("number", "integer") and len(tally.values) > SHOWN_LEVELS:
         low, high = tally.quantiles(np.array([0.25, 0.75]))

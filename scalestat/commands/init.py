@@ -115,14 +115,9 @@ def _objection(column: Column, binary: bool) -> str | None:
     if column.kind in ("date", "list"):
         return f"holds lists: add set({name})" if column.kind == "list" else f"a date: add C({name}), or I({name} + 0)"
     unique = tally.distinct > 0.9 * column.present
-    coded = column.evidence.sizes("padded") or column.evidence.has("long", "big")
+    coded = column.evidence.has("long") or (moments and (column.evidence.sizes("padded") or column.evidence.has("big")))
     serial = column.kind == "integer" and moments and unique and moments.high - moments.low < 1.1 * column.present
-    if (
-        (_ID_NAME.search(column.name) and tally.distinct > 2)
-        or (coded and moments)
-        or serial
-        or (unique and not moments)
-    ):
+    if (_ID_NAME.search(column.name) and tally.distinct > 2) or coded or serial or (unique and not moments):
         return _AN_ID
     if not moments and tally.distinct > MOST_LEVELS:
         return f"{tally.distinct:,} levels: absorb it as a fixed effect, after |"

@@ -14,8 +14,8 @@ from scalestat.commands.output import csv_lines, is_csv, table_file
 from scalestat.commands.predictor import Predictor, required_columns
 from scalestat.commands.reading import data_job, open_data
 from scalestat.commands.residuals import Residuals, outcome_columns, residual_kinds
-from scalestat.commands.saved_model import SavedModel, load_model, readable
-from scalestat.data.arrow import from_numpy, is_text
+from scalestat.commands.saved_model import SavedModel, load_model, read_manifest, readable
+from scalestat.data.arrow import from_numpy
 from scalestat.data.files import list_files
 from scalestat.data.joined import OPTIONS
 from scalestat.data.source import RawBatch, Source
@@ -27,6 +27,7 @@ from scalestat.kernels.host import HOST
 from scalestat.models.families import likelihood_of
 from scalestat.pipeline import guarded
 from scalestat.progress import log
+from scalestat.report.folder import MANIFEST
 from scalestat.report.text import counted, printable
 from scalestat.spec.expression import names_in
 from scalestat.spec.load import Job
@@ -52,7 +53,7 @@ class Scorer:
     def __call__(self, batch: RawBatch) -> tuple[pa.Table | pa.Buffer, dict[str, Any]]:
         with np.errstate(all="ignore"):
             numbers, counts = self._numbers(batch)
-        arrays = [batch.table[name].cast(self.schema.field(name).type) for name in self.ids]
+        arrays = [_id_column(batch, self.schema.field(name)) for name in self.ids]
         arrays += [from_numpy(values, np.isfinite(values)) for values in numbers]
         table = pa.Table.from_arrays(arrays, schema=self.schema)
         return csv_lines(table) if self.as_csv else table, counts
@@ -166,7 +167,8 @@ def _check_output(path: Path, chosen: bool, source: Source, results: Path) -> No
         return
     if any(file.store is None and path.samefile(file.path) for file in source.files):
         raise SpecError(f"{path} is an input. Choose another --output.")
-    if path.resolve() in {results.resolve() / name for name in ("coefficients.csv", "effects.csv")}:
+    written = read_manifest(results)["outputs"] if (results / MANIFEST).is_file() else ()
+    if path.resolve() in {results.resolve() / name for name in written}:
         raise SpecError(f"{path} is one of the results. Choose another --output.")
     if not chosen:
         raise SpecError(f"{path} exists already. To replace it, name it with --output.")
@@ -180,11 +182,22 @@ def _id_type(name: str, source: Source, head: RawBatch, taken: Sequence[str], as
     stored = stored.value_type if pa.types.is_dictionary(stored) else stored
     if as_csv and pa.types.is_nested(stored):
         raise SpecError(f"--id names {name!r}, whose values a CSV file cannot hold. Write Parquet.")
-    if is_text(stored) or (name in source.untyped and (several or source.format not in ("parquet", "arrow"))):
+    spelt = name in source.untyped and (several or source.format not in ("parquet", "arrow"))
+    if spelt or (as_csv and not pa.types.is_primitive(stored) and not pa.types.is_decimal(stored)):
         return pa.string()
     if several and pa.types.is_integer(stored):
         return pa.int64()
     return pa.float64() if several and pa.types.is_floating(stored) else stored
+
+
+def _id_column(batch: RawBatch, field: pa.Field) -> pa.ChunkedArray:
+    try:
+        return batch.table[field.name].cast(field.type)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        raise DataError(
+            f"{batch.origin.file}: the ids in {field.name!r} cannot be written as {field.type}. "
+            "Write Parquet, and store them in one type in all files."
+        ) from None
 
 
 def _summary(model: SavedModel, path: Path, counts: dict[str, Any], intervals: bool) -> Iterator[str]:

@@ -103,8 +103,10 @@ def _guess(head: RawBatch, source: Source) -> tuple[dict[str, Reading], dict[str
 
 
 def _decide(reading: Reading, seen: Evidence, others: dict[str, Evidence]) -> Reading:
-    """Numbers among which some text has strayed are still described as numbers."""
+    """Numbers among which some text has strayed are still described as numbers, and ids that floats would merge as text."""
     decided = decide(reading, seen, others)
+    if reading.untyped and seen.has("long") and seen.sizes("places") == {0}:
+        return replace(decided, kind="text")
     if reading.untyped and decided.kind == "text" and seen.counts[NUMBER] > MOSTLY * seen.present:
         return replace(decided, kind="number")
     return decided
@@ -185,7 +187,9 @@ def _column(name: str, reading: Reading, sums: dict[str, Any], seen: dict[str, E
         check(name, as_fitted, seen[name])
     except DataError as problem:
         fault = str(problem)
-    return Column(name, reading.kind, **sums, fault=fault, notes=tuple(remarks(name, reading, seen[name])))
+    return Column(
+        name, reading.kind, **sums, fault=fault, notes=() if fault else tuple(remarks(name, as_fitted, seen[name]))
+    )
 
 
 def labels_of(column: Column, values: Sequence[Any] | np.ndarray) -> list[str]:

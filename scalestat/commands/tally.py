@@ -1,7 +1,7 @@
 """A column's values with their counts, in bounded memory. Tallies add up, and say whether they are still exact."""
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Tally:
     values: np.ndarray  # sorted: numbers, or str objects
     sums: np.ndarray  # 3 x values
     limit: int
+    rows: int  # those of texts that were let go included
     sketch: Distinct
     exact: bool = True
 
@@ -36,12 +37,13 @@ class Tally:
             values, sums = values[order], sums[:, order]
         else:
             bits = values = values.astype(np.float64 if values.dtype.kind == "f" else np.int64)
-        return Tally(values, sums, limit, Distinct.of([bits.view(np.int64)], SKETCH_SIZE))._bounded()
+        return Tally(values, sums, limit, len(codes), Distinct.of([bits.view(np.int64)], SKETCH_SIZE))._bounded()
 
     def __add__(self, other: "Tally") -> "Tally":
         values, codes = np.unique(np.concatenate([self.values, other.values]), return_inverse=True)
         sums = np.array([np.bincount(codes, part) for part in np.hstack([self.sums, other.sums])])
-        return Tally(values, sums, self.limit, self.sketch + other.sketch, self.exact and other.exact)._bounded()
+        rows, sketch = self.rows + other.rows, self.sketch + other.sketch
+        return Tally(values, sums, self.limit, rows, sketch, self.exact and other.exact)._bounded()
 
     def _bounded(self) -> "Tally":
         values, rows = self.values, self.sums[ROWS]
@@ -49,7 +51,7 @@ class Tally:
             return self
         if values.dtype.kind == "O":
             kept = np.sort(np.argsort(-rows, kind="stable")[: self.limit])
-            return Tally(values[kept], self.sums[:, kept], self.limit, self.sketch, False)
+            return replace(self, values=values[kept], sums=self.sums[:, kept], exact=False)
         # Runs are short in the tails (the arcsine scale of Dunning's t-digest), so that outliers stay on their own.
         ranks = (rows.cumsum() - rows / 2) / rows.sum()
         runs = np.floor(np.arcsin(2 * ranks - 1) / np.pi * (self.limit - 2))
@@ -57,11 +59,11 @@ class Tally:
         sums, values = np.add.reduceat(self.sums, starts, 1), values.astype(np.float64)
         above = values - np.repeat(values[starts], np.diff(starts, append=len(values)))
         means = values[starts] + np.add.reduceat(above * rows, starts) / sums[ROWS]
-        return Tally(means, sums, self.limit, self.sketch, False)
+        return replace(self, values=means, sums=sums, exact=False)
 
     @property
     def distinct(self) -> int:
-        return len(self.values) if self.exact else max(round(self.sketch.count), self.limit + 1)
+        return len(self.values) if self.exact else min(max(round(self.sketch.count), self.limit + 1), self.rows)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Linear between neighbouring ranks, as NumPy and R have it by default."""
