@@ -100,7 +100,7 @@ def test_shuffle_orders_buckets_and_their_pieces(spark, partitions):
     assert len(spark.cluster.context._jsc.getPersistentRDDs()) == 1
 
 
-@pytest.mark.parametrize("reserved", [0, 130 << 20])
+@pytest.mark.parametrize("reserved", [0, 600 << 20])
 def test_a_large_total_reaches_the_driver_once(spark, reserved):
     rows = np.arange(1200.0)[:, None] * (np.arange(1200) < 800)[:, None] + np.zeros(1200)
 
@@ -214,6 +214,15 @@ def test_text_means_what_it_does_locally(owner, tmp_path, name, content, handed)
     assert (rows, kinds) == rows_read("local", tmp_path, {"path": name}, labels=["id"])[:2]
     assert len(rows) == 400
     assert ["handed over" in note for note in notes] == [True] * handed
+
+
+@pytest.mark.parametrize(("limit", "word"), [("TASK_BYTES", "handed over"), ("HANDED_BYTES", "executors ran")])
+def test_larger_files_that_spark_cannot_read(owner, tmp_path, monkeypatch, limit, word):
+    monkeypatch.setattr(f"scalestat.backends.spark.backend.{limit}", 0)
+    (tmp_path / "a.csv").write_bytes(CSV[1:].encode("utf-16"))
+    rows, _, notes = rows_read("spark", tmp_path, {"path": "a.csv"}, labels=["id"])
+    assert rows == rows_read("local", tmp_path, {"path": "a.csv"}, labels=["id"])[0]
+    assert word in notes[0]
 
 
 def test_faults_past_the_head_of_a_file(owner, tmp_path):

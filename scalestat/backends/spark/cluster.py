@@ -133,6 +133,7 @@ class Cluster:
         """A copy of the session, with its views and settings, so that ours do not leak into it."""
         session = SparkSession.getActiveSession() or SparkSession.builder.getOrCreate()
         copy = SparkSession(self.context, session._jsparkSession.cloneSession())
+        SparkSession(self.context, session._jsparkSession)  # `RDD.toDF` follows the session that was made last
         for key, value in self.conf.items():
             if not self.is_ours and (key.startswith("fs.") or copy.conf.isModifiable(key)):
                 copy.conf.set(key, value)

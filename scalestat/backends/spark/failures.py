@@ -64,6 +64,8 @@ def translated(error: BaseException, token: str) -> BaseException:
         return pickle.loads(base64.b64decode(found[1]))
     if found := re.search(f"<{token}:(.+?)>", text):  # from an executor that could not load the package
         return ResourceError(found[1])
+    if isinstance(error, ConnectionError | EOFError) or type(error).__name__ == "Py4JNetworkError":
+        return ResourceError("Spark's JVM ended during the run, perhaps killed for lack of memory. Run again.")
     for pattern, remedy in REMEDIES.items():
         if found := re.search(f"(?m)(?:[\\w.]+: )?(?:{pattern}).*", text):
             return ResourceError(f"Spark failed: {found[0][:300].rstrip('. ')}. {remedy}.")

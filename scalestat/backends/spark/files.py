@@ -28,7 +28,12 @@ SETTINGS = {
     "spark.sql.execution.arrow.useLargeVarTypes": "false",
 }
 # Folders were searched already, and a file that cannot be read must never be passed over.
-OPTIONS = {"recursiveFileLookup": "true", "ignoreCorruptFiles": "false", "ignoreMissingFiles": "false"}
+OPTIONS = {
+    "recursiveFileLookup": "true",
+    "ignoreCorruptFiles": "false",
+    "ignoreMissingFiles": "false",
+    "parquet.page.verify-checksum.enabled": "true",
+}
 
 
 @dataclass(frozen=True)

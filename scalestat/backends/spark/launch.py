@@ -54,7 +54,7 @@ def _require_reachable(master: str) -> None:
 
 def _defaults(master: str, memory: int, size: int, folder: Path) -> dict[str, str]:
     local = is_on_this_machine(master)
-    heap = max(memory // 2 if master.startswith("local[") else min(memory // 4, 8 << 30), 512 << 20)
+    heap = max(memory // 2 if master.startswith("local[") else min(memory // 4, 8 << 30), 768 << 20)
     settings = {
         "spark.app.name": "scalestat",
         "spark.driver.memory": f"{heap >> 20}m",

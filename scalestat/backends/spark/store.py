@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from scalestat.backends.spark.backend import SparkBackend
     from scalestat.backends.spark.cluster import Job
 
-REDUCER_BYTES = 64 << 20
+REDUCER_BYTES = 256 << 20  # of the reserve, which covers several copies of a matrix
 
 
 @dataclass(frozen=True)
