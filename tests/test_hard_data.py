@@ -237,6 +237,12 @@ def test_counts_without_overdispersion_give_the_poisson_fit():
     assert "theta" not in result.statistics and "Poisson" in " ".join(result.notes)
 
 
+def test_one_large_count_does_not_hide_the_overdispersion_of_the_others():
+    data = pd.concat([DATA.assign(capital=0), DATA[:1].assign(n=50_000, capital=1)])
+    result, others = (fit(rows, "n ~ x + capital", family="negative_binomial") for rows in (data, data[:-1]))
+    assert result.statistics["theta"] == pytest.approx(others.statistics["theta"], rel=0.05)
+
+
 @pytest.mark.parametrize(("theta", "mean"), [(0.02, 5), (0.3, 1e6), (300, 100), (1, 0.05)])
 def test_theta_of_any_size(theta, mean):
     from scipy.stats import nbinom

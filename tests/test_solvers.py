@@ -165,6 +165,14 @@ class TestLargeInputs:
         with pytest.raises(EstimationError, match="[Ss]eparation"):
             fit(self.DATA.eval("z = w * (1 - y) * (firm < 2)"), "y ~ x + z", **model)
 
+    @pytest.mark.parametrize("family", ["poisson", "gamma"])
+    @pytest.mark.parametrize("size", [-900, -100, 30, 100, 900])
+    def test_an_extreme_row_that_the_sample_lacks(self, monkeypatch, family, size):
+        data = self.DATA.assign(x=self.DATA.x.where(self.DATA.index != 1, size))
+        reference = fit(data, "cost ~ x + d", family=family)
+        self.as_large(monkeypatch)
+        assert_same(fit(data, "cost ~ x + d", family=family), reference, 1e-4)
+
     def test_rows_are_regrouped_for_many_clusters(self):
         data, formula = self.DATA.assign(id=self.DATA.index // 4), "y ~ x + C(firm)"
         reference = fit(data, formula, cluster=["id", "year"], effects=False)

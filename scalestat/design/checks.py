@@ -112,7 +112,7 @@ def data_notes(layout: Layout, survey: Survey) -> list[str]:
             notes.append(f"{lacking:,} rows have no {column}. They are in the fit, but in none of its subgroups.")
     if survey.partial_successes:
         notes.append(
-            f"With `trials` the outcome counts successes, but {name} is not whole in {survey.partial_successes:,} rows. "
+            f"With `trials` the outcome counts successes, but {survey.partial_successes:,} values are not whole. "
             f"If it is a proportion, these results are wrong: write I({name} * {model.trials}) as the outcome."
         )
     if survey.fractions:

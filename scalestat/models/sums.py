@@ -110,7 +110,9 @@ class ThetaDerivatives(BlockTask):
         if isinstance(fitted.family, NegativeBinomial):
             return dict(zip(("first", "second"), map(fitted.total, fitted.family.theta_derivatives()), strict=True))
         y, mean = rows["y"], fitted.family.at.mean
-        return {"excess": fitted.total((y - mean) ** 2 - y), "squares": fitted.total(mean * mean)}
+        damped = 1 / (1 + mean) ** 2  # each sum comes plain, then with the large counts damped
+        parts = {"excess": (y - mean) ** 2 - y, "squares": mean * mean}
+        return {name: xp.stack([fitted.total(part), fitted.total(part * damped)], 0) for name, part in parts.items()}
 
 
 @dataclass(frozen=True)

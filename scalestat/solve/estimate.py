@@ -16,7 +16,7 @@ from scalestat.models.families import NegativeBinomial, Poisson
 from scalestat.models.problem import Problem
 from scalestat.models.reduction import SEPARATING, drop_certain_rows
 from scalestat.models.screening import item_columns, list_other_drops, screen_by_counts
-from scalestat.models.sums import ColumnTotals, ThetaDerivatives
+from scalestat.models.sums import ColumnTotals, FitSums, ThetaDerivatives
 from scalestat.progress import log
 from scalestat.results import Iteration
 from scalestat.solve.descent import Guide, Optimum, Settings, descend, nelder_mead
@@ -140,8 +140,11 @@ def _from_sample(problem: Problem) -> Solution | None:
     x, guide, least_share = found
     problem = _check_precision(problem, least_share)
     objective = _objective(problem)
-    if not (now := objective.evaluate(x)).finite:
-        return None
+    now = objective.evaluate(x)
+    with np.errstate(all="ignore"):
+        # Extreme rows that the sample lacks can put its fit farther from the optimum than the null model is.
+        if not (now.finite and abs(now.score @ guide.step(now.score)) < guide.dispersion * problem.census.repeats):
+            return None
     try:
         return Solution(problem, objective, _descend(problem, objective, x, now, guide))
     except RowsSeparated as separated:
@@ -194,9 +197,13 @@ def _find_theta(poisson: Solution) -> Solution:
     ceiling = math.log(1e7 * problem.census.outcome / problem.census.weight)
     note = "The counts are not overdispersed, so theta is infinite and this is the Poisson fit."
     unbounded = replace(poisson, problem=replace(problem, structure=objective.structure, notes=(*problem.notes, note)))
-    if not sums["excess"] > 0:
+    # A few large counts that fit closely make infinity a local optimum, however overdispersed the small ones are.
+    guesses = [squares / excess for squares, excess in zip(sums["squares"], sums["excess"], strict=True) if excess > 0]
+    if not guesses:
         return unbounded
-    position, last = min(math.log(sums["squares"] / sums["excess"]), ceiling), None
+    rivalled = not sums["excess"][0] > 0
+    ceiling -= math.log(1e4) * rivalled
+    position, last = min(math.log(guesses[-1]), ceiling), None
     history, low, high = optimum.history, -math.inf, math.inf
     for _ in range(100):
         theta = math.exp(position)
@@ -211,11 +218,20 @@ def _find_theta(poisson: Solution) -> Solution:
         move = float(np.clip(-slope / bend, -2, 2)) if bend < 0 else math.copysign(2, slope)
         log.info(f"Theta {theta:.8g}")
         if min(abs(move), high - low) < (1e-8 if problem.structure.exact else 1e-5):
-            return replace(poisson, objective=objective, optimum=replace(optimum, history=history))
+            found = replace(poisson, objective=objective, optimum=replace(optimum, history=history))
+            if not rivalled or _log_likelihood(found) > _log_likelihood(poisson):
+                return found
+            return replace(unbounded, optimum=_refresh(poisson, "expected"))
         last, position = (position, slope), position + move if low < position + move < high else (low + high) / 2
         if position > ceiling + 2:
             return replace(unbounded, optimum=_refresh(poisson, "expected"))
     raise EstimationError("No estimate of theta was reached. Fix it with `theta`, or use poisson with robust errors.")
+
+
+def _log_likelihood(solution: Solution) -> float:
+    task, point = FitSums(solution.objective.structure, False), solution.objective.point(solution.optimum.x)
+    sums = solution.problem.blocks.compute(task, *point, np.array(0.0), np.array(0.5))
+    return float(sums["constant"] - sums["loss"])
 
 
 def _refresh(solution: Solution, curvature: str) -> Optimum:
