@@ -324,6 +324,13 @@ def test_a_negative_two_way_variance_is_repaired_with_a_note():
     assert_allclose(result.covariance, vectors * np.maximum(values, 0) @ vectors.T, rtol=1e-6)
 
 
+def test_errors_that_vanish_get_a_note():
+    assert "Do not use the errors of '(Intercept)', 'g[b]'" in " ".join(fit(DATA, "y ~ g", cluster="g").notes)
+    uneven = fit(DATA.assign(n=DATA.n * np.where(DATA.g == "b", 1e7, 1)), "n ~ x * g", family="gaussian", se="robust")
+    assert "Do not use the errors" in " ".join(uneven.notes)
+    assert not fit(DATA, "n ~ x * g", family="gaussian", se="robust").notes
+
+
 def test_too_many_levels_get_the_advice_to_absorb_them():
     data = pd.DataFrame({"y": np.arange(30_000) % 2, "id": np.arange(30_000), "a": np.arange(30_000) % 200})
     with pytest.raises(SpecError, match=r"absorb it as a fixed effect \(y ~ x \| id\)"):

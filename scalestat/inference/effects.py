@@ -112,6 +112,8 @@ class EffectTable:
             value = fixed or found[question]
             if value.estimate is None and not note:
                 note = "not defined: a term or its derivative is not finite there, or no row is left"
+            elif value.std_error is None and not note:
+                note = "no error: its variance is negative or not finite, as with too few clusters"
             label, condition = (
                 kind if question.kind == "effect" else question.kind,
                 f"{question.condition} {words}".strip(),

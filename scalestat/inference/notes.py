@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from scalestat.errors import listing
 from scalestat.inference.covariance import Covariance, observations
 from scalestat.models.families import NegativeBinomial
 from scalestat.models.problem import Problem
@@ -85,6 +86,18 @@ def _rare_items(problem: Problem) -> Iterator[str]:
         )
 
 
+def _vanished_errors(solution: Solution, covariance: Covariance) -> Iterator[str]:
+    """Next to the classical variance, these are rounding noise."""
+    classical = solution.information.inverse.diagonal() * solution.optimum.evaluation.dispersion
+    lost = (covariance.matrix.diagonal() < 1e-11 * classical).nonzero()[0]
+    if len(lost):
+        names = listing([solution.objective.basis.columns[position].name for position in lost], 5)
+        yield (
+            f"Do not use the errors of {names}: they are 0 or lost in rounding, since single clusters or rows settle "
+            "these terms, or others' residuals dwarf theirs. Cluster more finely, or transform the outcome."
+        )
+
+
 def fit_notes(solution: Solution, covariance: Covariance, statistics: dict[str, float], rounded: int) -> Iterator[str]:
     model, information = solution.problem.model, solution.information
     if model.type != "pooled":
@@ -93,6 +106,8 @@ def fit_notes(solution: Solution, covariance: Covariance, statistics: dict[str, 
     yield from _rare_items(solution.problem)
     if covariance.clusters and (fewest := min(covariance.clusters.values())) < FEW_CLUSTERS:
         yield f"With only {fewest} clusters these errors tend to be too small. Check them by a wild bootstrap."
+    if model.se in ("robust", "cluster"):
+        yield from _vanished_errors(solution, covariance)
     if rounded:
         yield f"The link rounds to exactly 0 or 1 in {rounded:,} rows, which then add nothing to the fit."
     if model.loss and model.se == "classical":
