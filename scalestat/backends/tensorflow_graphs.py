@@ -16,7 +16,7 @@ from scalestat.kernels.host import HostRows
 from scalestat.kernels.tensor_arrays import TENSORS, HostWork, Share, fold
 from scalestat.kernels.tensor_blocks import Packed, Shape
 from scalestat.kernels.tensor_listed import ListedRows
-from scalestat.kernels.tensor_rows import BitmapRows, TensorRows
+from scalestat.kernels.tensor_rows import SMALL_ROWS, BitmapRows, TensorRows
 from scalestat.store import Array, Deferred, Sums, Task
 
 CPU_CELLS, GPU_CELLS = 1 << 17, 1 << 24  # of one temporary, in a task that can be run on parts of a block
@@ -26,9 +26,10 @@ def rows_of(shape: Shape, buffers: tuple[Array, ...], exact: bool, on_cpu: bool)
     fields = shape.views(buffers, tf.reshape)
     dense, filled = fields.pop(":dense"), fields.pop(":size")
     indicators = {name[1:]: fields.pop(name) for name in list(fields) if name.startswith(":")}
-    form = BitmapRows if "bits" in indicators else ListedRows
-    kind = tf.float64 if exact else dense.dtype
-    return form(dense, fields, filled, shape.width, dict(shape.counts), kind, on_cpu, **indicators)
+    common = (dense, fields, filled, shape.width, dict(shape.counts), tf.float64 if exact else dense.dtype, on_cpu)
+    if "bits" in indicators:
+        return BitmapRows(*common, indicators["bits"], shape.rows <= SMALL_ROWS)
+    return ListedRows(*common, **indicators)
 
 
 def _in_parts(task: Task, rows: TensorRows, parameters: tuple[Array, ...]) -> Sums:

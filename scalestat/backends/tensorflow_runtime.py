@@ -78,8 +78,7 @@ def _import() -> Any:
 def _configure(tf: Any, cpus: int, threads: int) -> bool:
     """False if this process has used TensorFlow already, with other settings: they can be made only once."""
     try:
-        # Blocks run side by side, each on one thread, so the number of threads changes no bit of a sum.
-        tf.config.threading.set_intra_op_parallelism_threads(1)
+        tf.config.threading.set_intra_op_parallelism_threads(threads)
         if cpus > 1:
             logical = [tf.config.LogicalDeviceConfiguration() for _ in range(cpus)]
             tf.config.set_logical_device_configuration(tf.config.list_physical_devices("CPU")[0], logical)
@@ -88,7 +87,7 @@ def _configure(tf: Any, cpus: int, threads: int) -> bool:
                 tf.config.experimental.set_memory_growth(gpu, True)
     except RuntimeError:
         pass
-    return tf.config.threading.get_intra_op_parallelism_threads() == 1
+    return tf.config.threading.get_intra_op_parallelism_threads() == threads
 
 
 def _gpu_rooms() -> dict[str, int]:

@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,7 +13,8 @@ from scalestat.kernels.tensor_arrays import TENSORS, HostWork, fold, real, run_o
 from scalestat.store import Array
 
 DEVICE_LEVELS = 512  # past this, a dense table of groups by levels costs far more than a sparse one
-CPU_RUN, GPU_RUN = 1024, 32_768  # rows expanded at a time: to stay in a core's cache, or to fill a GPU
+CPU_RUN, GPU_RUN = 256, 32_768  # rows expanded at a time: to stay in a core's cache, or to fill a GPU
+SMALL_ROWS = 8192
 BYTE_BITS = (np.arange(256)[:, None] >> np.arange(8) & 1).astype(np.float64)
 LEVELS_NOTE = (
     f"The further fixed effects have over {DEVICE_LEVELS} levels, so their sparse equations were built and solved on "
@@ -92,6 +92,7 @@ class BitmapRows(TensorRows):
     """Eight indicators to a byte. With a vector, a byte is one look-up; with a matrix, runs of rows are expanded."""
 
     bits: Array
+    small: bool  # of the whole block
 
     def _indicators_of(self, start: Any, length: int) -> dict[str, Any]:
         return {"bits": run_of(self.bits, start, length)}
@@ -102,15 +103,17 @@ class BitmapRows(TensorRows):
         lit = tf.reshape(tf.gather(tf.constant(BYTE_BITS, kind), TENSORS.whole(self.bits)), (self.size, -1))
         return tf.concat([tf.cast(self.dense, kind), lit[:, : self.width - self.split]], 1)
 
-    def _over_runs(self, values: Array, function: Callable[[Array, Array], Array], shape: tuple[int, ...]) -> Array:
-        """The sum of `function(X, values)` over runs of rows."""
-        length = math.gcd(self.size, CPU_RUN if self.on_cpu else GPU_RUN) if self.size > 4 * CPU_RUN else self.size
+    def _transposed(self) -> Array:
+        """X′ in the type of products. Laid out so, it is the faster to square."""
+        dense = tf.transpose(tf.cast(self.dense, self.kind))
+        if self.split == self.width:
+            return dense
+        lit = tf.bitwise.bitwise_and(TENSORS.whole(tf.transpose(self.bits))[:, None], 1 << np.arange(8)[:, None]) != 0
+        return tf.concat([dense, tf.cast(tf.reshape(lit, (-1, self.size))[: self.width - self.split], self.kind)], 0)
 
-        def step(run: Array, total: Array) -> Array:
-            start = run * length
-            return total + function(self.part(start, length)._matrix(self.kind), run_of(values, start, length))
-
-        return fold(self.size // length, step, tf.zeros(shape, tf.float64))
+    def _expands_for(self, other: Array) -> bool:
+        """In a small block the look-ups would take longer to compile than they save."""
+        return len(other.shape) == 2 or self.split == self.width or self.small
 
     def _cells(self) -> Array:
         return TENSORS.whole(self.bits) + 256 * tf.range(self.bits.shape[1])
@@ -119,7 +122,7 @@ class BitmapRows(TensorRows):
         return self._matrix(tf.float64)
 
     def times(self, coefficients: Array) -> Array:
-        if len(coefficients.shape) == 2 or self.split == self.width:
+        if self._expands_for(coefficients):
             return product(self._matrix(self.kind), coefficients, self.kind)
         lit = tf.pad(coefficients[self.split :], [[0, (self.split - self.width) % 8]])
         table = tf.reshape(tf.reshape(lit, (-1, 8)) @ BYTE_BITS.T, (-1,))
@@ -129,7 +132,7 @@ class BitmapRows(TensorRows):
 
     def transposed_times(self, values: Array) -> Array:
         # On a GPU, threads that add into the same few cells would queue.
-        if len(values.shape) == 2 or self.split == self.width or not self.on_cpu:
+        if self._expands_for(values) or not self.on_cpu:
             return product(self._matrix(self.kind), values, self.kind, transposed=True)
         spread = tf.broadcast_to(values[:, None], self.bits.shape)
         by_byte = TENSORS.segment_sum(spread, self._cells(), 256 * self.bits.shape[1])
@@ -137,10 +140,14 @@ class BitmapRows(TensorRows):
         return tf.concat([product(self.dense, values, self.kind, transposed=True), lit], 0)
 
     def gram(self, weights: Array) -> Array:
-        def square(matrix: Array, weights: Array) -> Array:
-            return product(matrix * tf.cast(weights, self.kind)[:, None], matrix, self.kind, transposed=True)
+        length = self.size if self.small else math.gcd(self.size, CPU_RUN if self.on_cpu else GPU_RUN)
 
-        return self._over_runs(weights, square, (self.width, self.width))
+        def step(run: Array, total: Array) -> Array:
+            columns = self.part(run * length, length)._transposed()
+            weighted = columns * tf.cast(run_of(weights, run * length, length), self.kind)
+            return total + real(tf.matmul(weighted, columns, transpose_b=True))
+
+        return fold(self.size // length, step, tf.zeros((self.width, self.width), tf.float64))
 
     def segment_rows(self, weights: Array, name: str) -> Array:
         return TENSORS.segment_sum(self.expanded() * weights[:, None], self.codes(name), self.count(name))
