@@ -23,13 +23,14 @@ class Backend(ABC):
 
     name: str
     memory: int  # the budget of this process, in bytes
+    spill: Path | None = None  # the scratch folder that the user chose
     notes: list[str]  # what the user should know about how the work was run
 
     def open_source(self, data: "Data", base: Path, block_rows: int, frame: object | None = None) -> "Source":
         """The input, in the form that this backend's `read` takes."""
         from scalestat.data.source import open_source
 
-        return open_source(data, base, block_rows, frame)
+        return open_source(data, base, block_rows, frame, self.spill)
 
     @abstractmethod
     def read(self, source: "Source", columns: Sequence[str]) -> Store["RawBatch"]:

@@ -141,7 +141,7 @@ class LocalBackend(Backend):
     def __init__(self, threads: int | None = None, memory: int | str | None = None, spill: Path | None = None) -> None:
         self.threads = threads or usable_cores()
         self.memory = memory_budget(memory)
-        self.notes = []
+        self.notes, self.spill = [], spill
         self._reserved, self._has_spilled = 0, False
         self._working = min(self.threads * WORK_PER_THREAD, self.memory * 2 // 5)
         self._blas = BlasThreads(self.threads)
