@@ -103,7 +103,7 @@ def _guess(head: RawBatch, source: Source) -> tuple[dict[str, Reading], dict[str
 
 
 def _decide(reading: Reading, seen: Evidence, others: dict[str, Evidence]) -> Reading:
-    """Numbers among which some text has strayed are still described as numbers, and ids that floats would merge as text."""
+    """Numbers with some stray text are still described as numbers, and ids that floats would merge as text."""
     decided = decide(reading, seen, others)
     if reading.untyped and seen.has("long") and seen.sizes("places") == {0}:
         return replace(decided, kind="text")
