@@ -55,6 +55,7 @@ def test_terms_are_coded_as_patsy_codes_them(right):
         ("0 + x:h + g", "g[a] g[b] g[c] x:h[u] x:h[v]"),
         ("b + C(b):x", "(Intercept) b b[false]:x b[true]:x"),
         ("1", "(Intercept)"),
+        ("0 + h:C(h):x", "h[u]:x h[v]:x"),
     ],
 )
 def test_where_r_and_patsy_differ_r_is_followed(right, terms):

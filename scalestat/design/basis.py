@@ -72,6 +72,7 @@ def cell_names(layout: Layout, placement: Placement) -> list[str]:
         else [factor.label]
         for factor in term.factors
     ]
+    parts = [part for position, part in enumerate(parts) if part not in parts[:position]]  # as in g:C(g)
     return [":".join(names) for names in itertools.product(*parts)]
 
 
