@@ -131,7 +131,7 @@ def import_keras() -> Any:
         import keras
     if keras.backend.backend() != "tensorflow":
         raise SpecError(
-            f"Mini-batch solvers need Keras on TensorFlow, but this process has loaded it on {keras.backend.backend()}. "
+            f"Mini-batch solvers need Keras on TensorFlow, but this process has it on {keras.backend.backend()}. "
             "Run scalestat in a process of its own, or use `solver.method: newton`."
         )
     return keras

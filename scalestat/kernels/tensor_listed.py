@@ -100,6 +100,7 @@ class ListedRows(TensorRows):
         return self._scatter(start, lambda rows, lit: ([lit], tf.gather(values, rows)), values.shape[1:].num_elements())
 
     def gram(self, weights: Array) -> Array:
+        assert not tf.is_tensor(self.first_row), "`order` serves whole blocks only"
         edge = tf.transpose(self.transposed_times(real(self.dense) * weights[:, None]))
         tensors = (edge, weights, self.columns, self.owners, self.order, tf.zeros(self._step(1), tf.bool))
         if self.width > WIDE:
