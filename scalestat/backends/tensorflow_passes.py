@@ -133,7 +133,7 @@ class Engine:
         load: Callable[[list[Slot] | None], Generator[Loaded, None, None]],
     ) -> Generator[tuple[Block, Sums], None, None]:
         """`load` packs the blocks of some of the `slots` or, if there are none, those of a store that is not cached."""
-        placed = {}
+        placed: dict[Device, tuple[Any, ...]] = {}
         window: deque[Future[tuple[Block, Sums]]] = deque()
 
         def work(
