@@ -126,6 +126,16 @@ def test_an_outcome_that_the_groups_explain_entirely():
     assert estimates(exact) == pytest.approx([0.2])
 
 
+def test_a_group_whose_mean_the_link_cannot_reach():
+    with pytest.raises(EstimationError, match="bound of the link"):
+        fit(
+            FRAME.assign(size=FRAME["size"] * np.where(FRAME.id == 3, -1, 1)),
+            "size ~ x | id",
+            family="gaussian",
+            link="log",
+        )
+
+
 def test_a_dummy_and_the_groups_that_it_leaves_without_variation():
     frame = FRAME.assign(
         lucky=FRAME.y * (FRAME.t < 2), h=np.where((FRAME.y == 0) & (FRAME.firm == 0), "a", FRAME.g + "z")

@@ -154,7 +154,7 @@ def _solve_groups(fitted: Fitted) -> Array:
             pull = xp.divide(fitted.by_group(outside * (anchor - eta)), fitted.by_group(outside))
             move = xp.where(xp.isfinite(score), move, pull)
         low, high = xp.where(move > 0, intercept, low), xp.where(move < 0, intercept, high)
-        unsettled = xp.abs(move) > 1e-7 * unit
+        unsettled = (xp.abs(move) > 1e-7 * unit) & (high - low > 1e-13 * unit)  # a bracket closes on a link's bound
         moved = intercept + xp.minimum(xp.maximum(move, -reach), reach)
         moved = xp.where(unsettled & ((moved <= low) | (moved >= high)), (low + high) / 2, moved)
         return (moved, low, high, xp.where(xp.abs(move) > reach, 2 * reach, reach)), xp.all(~unsettled)

@@ -12,6 +12,10 @@ from scalestat.results import Iteration
 from scalestat.solve.objective import Evaluation
 
 MAX_HALVINGS = 50
+UNSETTLED_GROUPS = (
+    "Some groups' own effects have no estimate: their best fit lies on a bound of the link, such as a mean of 0. "
+    "Try the family's default link, or leave such groups out with `data.where`."
+)
 DECISIVE = 1e-10  # only below this decrement does a long last step show separation, not just an early stop
 SHORT_STEP = 1e-6  # on the solved scale; the information changes by about this share over it
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -36,6 +40,7 @@ class Settings:
     thrifty: bool = False  # reuse an information matrix while steps still gain fast
     constant: bool = False  # the information does not depend on the parameters
     quiet: bool = False
+    bounded_groups: bool = False  # a group's own effect may come to rest on a bound of the link
 
 
 @dataclass(frozen=True)
@@ -127,7 +132,7 @@ def descend(
                 guide, curvature = None, wanted
                 continue
             if now.imbalance > max(settings.floor * guide.dispersion, now.noise) and not settings.constant:
-                raise EstimationError("Some groups' own effects did not converge. Try a link that has no bounds.")
+                raise EstimationError(UNSETTLED_GROUPS)
             try:
                 watch(x, step, "converged")
             except EstimationError:
@@ -136,6 +141,9 @@ def descend(
                 settings = replace(settings, tolerance=DECISIVE, enough=0.0)
                 continue
             return Optimum(x + step, now, (*history, Iteration(now.loss, decrement)))
+        promised = decrement * guide.dispersion if settings.bounded_groups and newton and decrement > 0.5 else 0
+        if promised and len(history) > 3 and history[-3].loss - now.loss < 0.01 * promised:
+            raise EstimationError(UNSETTLED_GROUPS)  # creeping along a bound, at great cost
         history.append(Iteration(now.loss, decrement))
         if not settings.quiet:
             log.info(f"Iteration {len(history)}: loss {now.loss:.10g}, {decrement**0.5:.2g} standard errors to go")

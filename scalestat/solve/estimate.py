@@ -62,6 +62,7 @@ def settings_for(problem: Problem) -> Settings:
         max_iterations=model.solver.max_iterations or 100,
         curvature="opg" if model.se == "opg" else str(model.information),
         thrifty=thrifty,
+        bounded_groups=structure.grouped and structure.likelihood.bounded,
         constant=structure.likelihood.linear and method == "newton",
     )
 
