@@ -34,14 +34,16 @@ def add(total: Any, part: Any) -> Any:
     if part is None:
         return total
     if isinstance(part, Deferred):
-        return part.add_to(total)
+        with np.errstate(all="ignore"):  # a trial step may overflow, and the solver then rejects it
+            return part.add_to(total)
     if isinstance(part, dict):
         total = {} if total is None else total
         for key, value in part.items():
             total[key] = add(total.get(key), value)
         return total
     if isinstance(part, np.ndarray):
-        return part.copy() if total is None else np.add(total, part, out=total)
+        with np.errstate(all="ignore"):
+            return part.copy() if total is None else np.add(total, part, out=total)
     if dataclasses.is_dataclass(part) and not hasattr(part, "__add__"):
         fields = {name: add(getattr(total, name, None), value) for name, value in vars(part).items()}
         return type(part)(**fields)  # type: ignore[misc]
