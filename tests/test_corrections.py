@@ -157,3 +157,15 @@ def test_a_redundant_fixed_effect_adds_no_correction():
 def test_a_corrected_effect_under_the_identity_link_is_its_slope():
     result = fit(FRAME, f"size ~ {SLOPES} | id", family="gaussian", bias_correction="jackknife", time="t")
     assert effect(result, "x").estimate == pytest.approx(result.coefficients["x"].estimate)
+
+
+def test_an_analytical_correction_that_one_extreme_group_decides_is_noted():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.arange(1600) // 8, "x": rng.normal(size=1600)})
+    frame["y"] = (rng.random(1600) < expit(0.4 * frame.x)).astype(int)
+    extreme = pd.concat([frame, pd.DataFrame({"id": -1, "x": [-45.0, 45.0], "y": [0, 1]})])
+    noted = [
+        any("Do not trust it" in note for note in fit(rows, "y ~ x | id", bias_correction="analytical").notes)
+        for rows in (frame, extreme)
+    ]
+    assert noted == [False, True]

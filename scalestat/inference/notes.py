@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 from scalestat.errors import listing
+import numpy as np
+
 from scalestat.inference.covariance import Covariance, observations
 from scalestat.models.families import NegativeBinomial
 from scalestat.models.problem import Problem
@@ -72,6 +74,19 @@ def _averages(solution: Solution) -> Iterator[str]:
         parts = [f"count {problem.census.certain:,} perfectly predicted rows as 0"] * bool(problem.census.certain)
         parts += [f"leave out {singletons:,} singletons"] * bool(singletons)
         yield f"Average effects {' and '.join(parts)}."
+
+
+def overcorrection(solution: Solution, corrected: np.ndarray) -> Iterator[str]:
+    """The bias is about 1/T to 2/T of a slope. A far larger correction comes from a few groups with no information."""
+    census, shift = solution.problem.census, np.abs(corrected - solution.slopes)
+    usual = 5 * (census.groups + solution.level_rank) / census.weight * np.abs(solution.slopes)
+    odd = np.flatnonzero(shift > usual + np.sqrt(np.abs(solution.information.inverse.diagonal())))
+    if len(odd):
+        yield (
+            f"The analytical correction moved {solution.objective.basis.names[odd[0]]} far more than the panel's "
+            "length explains, as happens when extreme regressors fit a group almost perfectly. Do not trust it: "
+            "winsorize them, or use `type: conditional`."
+        )
 
 
 def _rare_items(problem: Problem) -> Iterator[str]:

@@ -11,7 +11,7 @@ from scalestat.inference.covariance import Covariance, Sandwich, covariance, gro
 from scalestat.inference.effects import EffectTable
 from scalestat.inference.fixed_effects import fixed_effect_tables
 from scalestat.inference.intervals import Intervals
-from scalestat.inference.notes import fit_notes
+from scalestat.inference.notes import fit_notes, overcorrection
 from scalestat.inference.questions import Variables
 from scalestat.inference.saved import saved_design
 from scalestat.inference.statistics import classification, dispersion_of, fit_statistics, fit_sums
@@ -51,7 +51,9 @@ def estimator_name(model: Model) -> str:
 def _corrected(solution: Solution, table: EffectTable | None) -> tuple[Solution, np.ndarray | None]:
     correction = solution.problem.model.bias_correction
     if correction == "analytical":
-        return at_slopes(solution, analytical(solution)), None
+        slopes = analytical(solution)
+        problem = replace(solution.problem, notes=(*solution.problem.notes, *overcorrection(solution, slopes)))
+        return at_slopes(replace(solution, problem=problem), slopes), None
     if correction == "jackknife":
         slopes, averages = jackknife(solution, table.measure if table else lambda _: np.zeros(0))
         return at_slopes(solution, slopes), averages
