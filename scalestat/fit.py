@@ -75,6 +75,8 @@ def _grouped(problem: Problem, source: str, consume: bool) -> Store[Block]:
     layout, model, structure, key = problem.layout, problem.model, problem.structure, problem.effects.key
     assert key is not None
     rows, levels = min(problem.block_rows, max(GROUPED_BLOCK_CELLS // layout.width, 4096)), sum(structure.sizes)
+    if model.ties == "exact":  # these blocks are split again, by the size of their groups
+        rows = min(6 * rows, problem.block_rows)
     if levels > DENSE_LEVELS:  # each block's sums are as long as the levels are many
         rows = max(rows, min(4 * levels, 8 * problem.block_rows, 8 * GROUPED_BLOCK_CELLS // layout.width))
     buckets = bucket_count(

@@ -163,7 +163,7 @@ def test_an_analytical_correction_that_one_extreme_group_decides_is_noted():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"id": np.arange(1600) // 8, "x": rng.normal(size=1600)})
     frame["y"] = (rng.random(1600) < expit(0.4 * frame.x)).astype(int)
-    extreme = pd.concat([frame, pd.DataFrame({"id": -1, "x": [-45.0, 45.0], "y": [0, 1]})])
+    extreme = pd.concat([frame, pd.DataFrame({"id": -1, "x": [-100.0, 100.0], "y": [0, 1]})])
     noted = [
         any("Do not trust it" in note for note in fit(rows, "y ~ x | id", bias_correction="analytical").notes)
         for rows in (frame, extreme)

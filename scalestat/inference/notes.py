@@ -79,7 +79,7 @@ def _averages(solution: Solution) -> Iterator[str]:
 def overcorrection(solution: Solution, corrected: np.ndarray) -> Iterator[str]:
     """The bias is about 1/T to 2/T of a slope. A far larger correction comes from a few groups with no information."""
     census, shift = solution.problem.census, np.abs(corrected - solution.slopes)
-    usual = 5 * (census.groups + solution.level_rank) / census.weight * np.abs(solution.slopes)
+    usual = 2.5 * (census.groups + solution.level_rank) / census.weight * np.abs(solution.slopes)
     odd = np.flatnonzero(shift > usual + np.sqrt(np.abs(solution.information.inverse.diagonal())))
     if len(odd):
         yield (

@@ -162,6 +162,9 @@ class HostRows(Rows):
         if self.split == self.width:
             return HOST.real(block.dense)
         matrix = np.zeros((block.size, self.width))
+        if self.compiled:  # each row as a segment of its own
+            loops.segment_rows(*self.parts, np.ones(block.size), np.arange(block.size, dtype=np.int32), matrix)
+            return matrix
         matrix[:, : self.split] = block.dense
         matrix[np.repeat(np.arange(block.size), np.diff(block.starts)), block.indices] = 1
         return matrix
@@ -242,6 +245,6 @@ def run_task(task: Task, block: Block, parameters: tuple[Any, ...]) -> Sums:
         if not spread or block.size * spread < 2 * CACHE_CELLS:
             return task(xp, HostRows(block, compiled), *parameters)
         total = None
-        for start, stop in block.cuts(max(1024, CACHE_CELLS // spread)):
+        for start, stop in block.cuts(max(4096, CACHE_CELLS // spread)):
             total = add(total, task(xp, HostRows(block.part(start, stop), compiled), *parameters))
         return total  # type: ignore[return-value]

@@ -69,7 +69,7 @@ def _arrange(block: Block, ties: str) -> Iterator[Block]:
 
 
 class Exact:
-    """Tables are laid out as position in the group, then group, then the count of events so far."""
+    """Tables are laid out as position in the group, then the count of events so far, then group."""
 
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, self.xp, rows = fitted, fitted.xp, fitted.rows
@@ -77,39 +77,38 @@ class Exact:
         self.cell = rows.codes("slot") * self.groups + rows.codes("group")
         self.flipped, at = rows["flipped"], fitted.family.at
         self.real = self.xp.real(rows.weigh(self.xp.zeros_like(at.mean) + 1) > 0)
-        self.chance = self._table(self.xp.where(self.flipped == 1, at.rise, at.mean))[:, :, None]
-        self.counts = self.xp.real(np.arange(self.states))
+        self.chance = self._table(self.xp.where(self.flipped == 1, at.rise, at.mean))
 
     def _table(self, values: Array) -> Array:
-        real = self.real if len(values.shape) == 1 else self.real[:, None]
-        cells = self.xp.segment_sum(values * real, self.cell, self.length * self.groups)
-        return self.xp.reshape(cells, (self.length, self.groups, *values.shape[1:]))
+        """Cells past a group's end hold 0."""
+        cells = self.xp.segment_sum(values * self.real, self.cell, self.length * self.groups)
+        return self.xp.reshape(cells, (self.length, self.groups))
 
     def _shifted(self, table: Array, up: bool) -> Array:
-        blank = self.xp.zeros_like(table[:, :1])
-        return self.xp.concatenate([blank, table[:, :-1]] if up else [table[:, 1:], blank], 1)
+        blank = 0 * table[:1]
+        return self.xp.concatenate([blank, table[:-1]] if up else [table[1:], blank], 0)
 
     @lazy
     def _sweeps(self) -> tuple[Array, Array, Array]:
-        """P(j events before a row), P(the row is an event and the rest complete k | j before), and P(k)."""
-        xp = self.xp
-        events = self.fitted.by_group(xp.abs(self.fitted.rows["y"] - self.flipped) * self.real)[:, None]
+        """P(j events before a row), P(the row is an event and the rest complete k | j before) / P(k), and P(k)."""
+        xp, counts = self.xp, self.xp.real(np.arange(self.states))[:, None]
+        events = self.fitted.by_group(xp.abs(self.fitted.rows["y"] - self.flipped) * self.real)
 
         def sweep(up: bool, count: Array) -> Array:
             def step(state: Array, chance: Array) -> tuple[Array, Array]:
                 return state + chance * (self._shifted(state, up) - state), state
 
-            return xp.scan(step, xp.real(self.counts == count), (self.chance,), reverse=not up)
+            return xp.scan(step, xp.real(counts == count), (self.chance,), reverse=not up)
 
         before, after = sweep(True, 0 * events), sweep(False, events)
-        completed = self.chance * xp.concatenate([after[:, :, 1:], xp.zeros_like(after[:, :, :1])], 2)
-        total = (1 - self.chance[0, :, 0]) * after[0, :, 0] + completed[0, :, 0]
-        return before, completed / total[:, None], total
+        completed = self.chance[:, None] * xp.concatenate([after[:, 1:], 0 * after[:, :1]], 1)
+        total = (1 - self.chance[0]) * after[0, 0] + completed[0, 0]
+        return before, completed / total, total
 
     @lazy
     def _inclusion(self) -> Array:
         before, completed, _ = self._sweeps
-        return self.xp.sum(before * completed, 2)
+        return self.xp.sum(before * completed, 1)
 
     @lazy
     def loss(self) -> Array:
@@ -121,29 +120,31 @@ class Exact:
         """Each row's chance of being an event, given their number."""
         return self.xp.abs(self.xp.take(self.xp.reshape(self._inclusion, (-1,)), self.cell) - self.flipped)
 
-    def information(self) -> Sums:
-        """The covariance of Σ y x, from one forward sweep of the expected sum over the events so far."""
-        xp, rows, (before, completed, _) = self.xp, self.fitted.rows, self._sweeps
-        x = self.fitted.within(rows.expanded(), self.real)
-        x = self._table(x * xp.sqrt(rows.weigh(self.real))[:, None])
-        # In a short group it is cheaper to follow each row's own indicator, and to multiply by x afterwards.
-        short = self.length < rows.width
-        followed = xp.real(np.eye(self.length))[:, None, :] if short else x
+    def _earlier(self, followed: Array) -> Array:
+        """For each row, the mean of its event times the sum of `followed` over the events before it."""
+        xp, (before, completed, _) = self.xp, self._sweeps
 
         def step(state: Array, chance: Array, reached: Array, rest: Array, value: Array) -> tuple[Array, Array]:
-            taken = self._shifted(state + reached[:, :, None] * value[:, None, :], up=True)
-            return state + chance[:, :, None] * (taken - state), (rest[:, None, :] @ state)[:, 0]
+            taken = self._shifted(state + reached[:, None] * value, up=True)
+            return state + chance * (taken - state), xp.sum(rest[:, None] * state, 0)
 
-        start = xp.zeros_like(before[0][:, :, None] * followed[0][:, None, :])
-        earlier = xp.scan(step, start, (self.chance, before, completed, followed))
-        x, earlier = xp.transpose(x, (1, 0, 2)), xp.transpose(earlier, (1, 0, 2))
+        start = xp.zeros_like(before[0][:, None] * followed[0])
+        return xp.transpose(xp.scan(step, start, (self.chance, before, completed, followed)), (2, 0, 1))
+
+    def information(self) -> Sums:
+        """The covariance of Σ y x, as a half that adds up to the whole with its transpose."""
+        xp, rows = self.xp, self.fitted.rows
+        numbers = self._table(xp.real(np.arange(self.real.shape[0])))
+        x = xp.take(rows.expanded(), xp.whole(xp.transpose(numbers, (1, 0))))  # group, position, column
         inclusion = xp.transpose(self._inclusion, (1, 0))[:, :, None]
-        # Half of the covariance, such that it and its transpose add up to the whole.
-        if short:
-            own = xp.real(np.eye(self.length)) - xp.transpose(inclusion, (0, 2, 1))
-            half = (earlier + inclusion * own / 2) @ x
+        weight = self._table(rows.weigh(self.real))[0][:, None, None]
+        if self.length < rows.width:  # then it is cheaper to follow each row's indicator, and multiply by x after
+            own = xp.real(np.eye(self.length))
+            half = self._earlier(own[:, :, None]) + inclusion * (own - xp.transpose(inclusion, (0, 2, 1))) / 2
+            half = (half * weight) @ x
         else:
-            half = earlier + inclusion * (x - xp.sum(inclusion * x, 1)[:, None, :]) / 2
+            x = x - xp.sum(inclusion * x, 1)[:, None] * xp.divide(1.0, xp.sum(inclusion, 1))[:, None]
+            half = (self._earlier(xp.transpose(x, (1, 2, 0))) + inclusion * x / 2) * weight
         half = xp.transpose(xp.reshape(x, (-1, rows.width)), (1, 0)) @ xp.reshape(half, (-1, rows.width))
         return {"gram": half + xp.transpose(half, (1, 0))}
 

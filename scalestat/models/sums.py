@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scalestat.kernels.arrays import Arrays, Rows
+from scalestat.kernels.arrays import WIDE, Arrays, Rows
 from scalestat.models.families import Binomial, NegativeBinomial, OwnLoss
 from scalestat.models.links import Identity, Own
 from scalestat.models.structure import BlockTask, Fitted
@@ -38,7 +38,9 @@ class Derivatives(BlockTask):
             sums["between"] = xp.outer_sum(totals, share)
             sums["imbalance"] = xp.sum(xp.divide(fitted.by_group(score) ** 2, fitted.by_group(expected)))
         if size := sum(self.structure.sizes):
-            sums["cross"] = fitted.by_level(fitted.within(rows.expanded(), weights) * weights[:, None])
+            x, sparse = rows.expanded(), rows.width > WIDE
+            within = fitted.within(x, weights) if sparse else x - fitted.spread(totals * share[:, None])
+            sums["cross"] = fitted.by_level(within * weights[:, None])
             sums["level_weight"] = fitted.by_level(weights)
             if size <= DENSE_LEVELS:
                 sums["level_gram"] = rows.level_gram(weights, self.structure.levels, size)
