@@ -1,6 +1,7 @@
 """Effects against brute force: rebuild the design on changed data, and differentiate numerically."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from fitting import effect, errors, estimates, fit
 from numpy.testing import assert_allclose
@@ -218,3 +219,17 @@ def test_only_the_kinds_and_variables_that_were_asked_for():
 def test_questions_without_an_answer_are_refused(effects, words):
     with pytest.raises(SpecError, match=words):
         fit(DATA, "y ~ x + g", effects=effects)
+
+
+def test_the_fused_logit_loop_equals_the_shared_formulas(monkeypatch):
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame({"x": rng.normal(size=9000), "w": rng.integers(1, 4, 9000), "o": rng.normal(size=9000) / 3})
+    frame = frame.assign(g=rng.integers(0, 55, 9000), d=rng.integers(0, 2, 9000))
+    frame["y"] = (rng.logistic(size=9000) < frame.x + frame.d - frame.g / 50).astype(int)
+    model = {"offset": "o", "weights": {"column": "w", "kind": "frequency"}, "effects": {"by": "d"}}
+    tables = []
+    for small_cells in (0, 10**9):
+        monkeypatch.setattr("scalestat.kernels.host.SMALL_CELLS", small_cells)
+        effects = fit(frame, "y ~ x + d + C(g)", **model).effects
+        tables.append([(one.value.estimate, one.value.std_error) for one in effects])
+    np.testing.assert_allclose(*tables, rtol=1e-8)

@@ -31,12 +31,12 @@ class ParquetReader(Reader):
         footer = _footer(file)
         with file.open() as stream:
             schema = pq.ParquetFile(stream, metadata=footer).schema_arrow
-        self.file, self.rows, self._names = file, footer.num_rows, _stored_names(schema, file)
-        self.stored = {name: schema.field(stored).type for name, stored in self._names.items()}
+        self.file, self.rows, self.stored_names = file, footer.num_rows, _stored_names(schema, file)
+        self.stored = {name: schema.field(stored).type for name, stored in self.stored_names.items()}
         self._groups = [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
 
     def pieces(self, columns: Sequence[str], block_rows: int, expected: Mapping[str, pa.DataType]) -> list[Piece]:
-        names = {name: self._names[name] for name in columns}
+        names = {name: self.stored_names[name] for name in columns}
         text = {names[name] for name in columns if self.stored[name] in (pa.string(), pa.large_string())}
         runs: list[list[int]] = []  # small row groups are read together
         starts, rows, first_row = [], 0, 1
@@ -95,8 +95,8 @@ class ArrowReader(Reader):
             reader = _open_ipc(stream)
             schema = reader.schema
             self._count = getattr(reader, "num_record_batches", None)
-        self.file, self._names = file, _stored_names(schema, file)
-        self._places = {name: schema.names.index(stored) for name, stored in self._names.items()}
+        self.file, self.stored_names = file, _stored_names(schema, file)
+        self._places = {name: schema.names.index(stored) for name, stored in self.stored_names.items()}
         self.stored = {name: schema.field(place).type for name, place in self._places.items()}
         self._sizes: list[int] = []
         if self._count is not None and file.store is None and self._places:

@@ -37,23 +37,22 @@ class FileSource(Source):
         allowed = [key for format in self._formats for key in OPTIONS.get(format, ())]
         refuse_options(data, f"{' or '.join(self._formats)} files", ["format", *allowed])
         _refuse_copies(self.files, formats)
-        self._readers: list[Reader] = []
+        self.readers: list[Reader] = []
         for file, format in zip(self.files, formats, strict=True):
             if file.size == 0:
                 raise DataError(f"{file.name} is empty. Export it again, or remove it.")
             with reading(file):
-                self._readers.append(_open(file, format, data, self._readers[-1] if self._readers else None))
-        self._block_rows, self._expected = block_rows, dict[str, pa.DataType]()
+                self.readers.append(_open(file, format, data, self.readers[-1] if self.readers else None))
+        self._block_rows, self.expected = block_rows, dict[str, pa.DataType]()
         self.size_bytes = sum(file.size for file in self.files)
-        self.estimated_rows = sum(reader.rows for reader in self._readers)
+        self.estimated_rows = sum(reader.rows for reader in self.readers)
         self._join()
-        first = self._readers[0]
-        self.format, self.notation, self.dialect = formats[0], first.notation, getattr(first, "dialect", None)
-        self.local_only = len(self._formats) > 1 or not self._is_usual()
+        first = self.readers[0]
+        self.format, self.notation = formats[0], first.notation
 
     def _join(self) -> None:
         kinds: dict[str, set[object]] = {}
-        for reader in self._readers:
+        for reader in self.readers:
             if kinds and kinds.keys().isdisjoint(reader.stored):
                 raise DataError(
                     f"{reader.file.name} shares no column with {self.files[0].name}, so it is not part of the same "
@@ -65,19 +64,13 @@ class FileSource(Source):
                 if key not in reader.stored:
                     kinds.setdefault(key, set()).add(None)
         self.columns = tuple(kinds)
-        self._lacking = {name: [r.file.name for r in self._readers if not _has(r, name)] for name in kinds}
+        self._lacking = {name: [r.file.name for r in self.readers if not _has(r, name)] for name in kinds}
         self.untyped = frozenset(name for name, found in kinds.items() if None in found or len(found) > 1)
 
-    def _is_usual(self) -> bool:
-        """Whether all files are alike, and in a form that other readers know."""
-        first = self._readers[0]
-        if self.format == "csv":
-            alike = all(getattr(reader, "dialect", None) == self.dialect for reader in self._readers)
-            return alike and self.dialect is not None and self.dialect.is_usual
-        return self.format == "parquet" and all(reader.stored == first.stored for reader in self._readers)
-
-    def _each(self, columns: Sequence[str]) -> Iterator[tuple[Reader, list[str], Callable[..., Iterator[RawBatch]]]]:
-        for reader in self._readers:
+    def plan_readers(
+        self, columns: Sequence[str]
+    ) -> Iterator[tuple[Reader, list[str], Callable[..., Iterator[RawBatch]]]]:
+        for reader in self.readers:
             own = [name for name in columns if name in reader.stored] or list(reader.stored)[:1]
             absent = {name: reader.stored.get(name) or self._stored(name) for name in columns if not _has(reader, name)}
             yield reader, own, partial(_complete, reader.file, tuple(columns), absent)
@@ -85,27 +78,27 @@ class FileSource(Source):
     def _stored(self, name: str) -> pa.DataType:
         if name in self.untyped:
             return pa.null()
-        return next(reader.stored[name] for reader in self._readers if name in reader.stored)
+        return next(reader.stored[name] for reader in self.readers if name in reader.stored)
 
     def pieces(self, columns: Sequence[str]) -> list[Piece]:
         pieces = []
-        for reader, own, complete in self._each(columns):
+        for reader, own, complete in self.plan_readers(columns):
             with reading(reader.file):
-                found = reader.pieces(own, self._block_rows, self._expected)
+                found = reader.pieces(own, self._block_rows, self.expected)
             pieces += [Piece(partial(complete, piece.read)) for piece in found]
         return pieces
 
     def head(self, columns: Sequence[str]) -> RawBatch | None:
-        for reader, own, complete in self._each(columns):
+        for reader, own, complete in self.plan_readers(columns):
             for batch in complete(partial(reader.head, own)):
                 return batch
         return None
 
     def expect(self, types: Mapping[str, pa.DataType]) -> None:
-        self._expected = dict(types)
+        self.expected = dict(types)
 
     def notes(self, columns: Sequence[str]) -> list[str]:
-        notes = list(dict.fromkeys(note for reader in self._readers for note in reader.notes()))[:5]
+        notes = list(dict.fromkeys(note for reader in self.readers for note in reader.notes()))[:5]
         if self._passed:
             notes.append(
                 f"These files were not read, as their names are not those of data: {listing(self._passed, 5)}."
@@ -116,9 +109,9 @@ class FileSource(Source):
         return notes
 
     def details(self) -> dict[str, Any]:
-        found = {"format": " and ".join(self._formats), "files": len(self.files), **self._readers[0].details()}
-        first = self._readers[0].details()
-        others = {reader.file.name: how for reader in self._readers if (how := reader.details()) != first}
+        found = {"format": " and ".join(self._formats), "files": len(self.files), **self.readers[0].details()}
+        first = self.readers[0].details()
+        others = {reader.file.name: how for reader in self.readers if (how := reader.details()) != first}
         return {**found, "differing_files": dict(list(others.items())[:100])} if others else found
 
     def fingerprints(self) -> list[dict[str, Any]]:

@@ -14,7 +14,6 @@ from scalestat.data.frame import Origin
 from scalestat.errors import SpecError
 
 if TYPE_CHECKING:
-    from scalestat.data.dialect import Dialect
     from scalestat.data.files import File
     from scalestat.spec.schema import Csv, Data
 
@@ -92,8 +91,6 @@ class Source(ABC):
     # For another reader of the same input.
     format: str | None = None
     files: Sequence["File"] = ()
-    dialect: "Dialect | None" = None  # of CSV files
-    local_only: bool = True  # only `pieces` reads it faithfully
 
     @abstractmethod
     def pieces(self, columns: Sequence[str]) -> list[Piece]:

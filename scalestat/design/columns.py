@@ -21,6 +21,8 @@ class Coded(NamedTuple):
 def code_values(values: np.ndarray) -> Coded:
     if values.dtype.kind == "i" and len(values):
         low, high = int(values.min()), int(values.max())
+        if low >= 0 and high < DIRECT_RANGE and 2 * low <= high:
+            return Coded(values, np.arange(high + 1))
         if high - low < DIRECT_RANGE:
             return Coded(
                 values.astype(np.int32 if values.itemsize < 8 else np.int64) - low, low + np.arange(high - low + 1)

@@ -126,6 +126,7 @@ def _light_items(
     starts: np.ndarray,
     indices: np.ndarray,
     item_starts: np.ndarray,
+    items: np.ndarray,
     slots: np.ndarray,
     ends: np.ndarray,
     out: np.ndarray,
@@ -137,8 +138,8 @@ def _light_items(
             out[filled] = indices[position]
             filled += 1
         first = filled
-        for position in range(item_starts[row], item_starts[row + 1]):
-            slot, place = slots[position], filled
+        for position in range(np.uint64(item_starts[row]), np.uint64(item_starts[row + 1])):
+            slot, place = slots[np.uint64(items[position])], filled
             while place > first and out[place - 1] > slot:
                 place -= 1
             if slot != 0 and (place == first or out[place - 1] != slot):
@@ -194,9 +195,9 @@ def _indicator_part(rows: Regressors, layout: Layout) -> tuple[np.ndarray, np.nd
         if (name := placement.term.items) and placement.slots.any():
             item_starts, (items, labels) = rows.columns.items(name)
             if len(items):
-                slots = placement.slots[layout.positions(name, labels)].astype(np.uint16).take(items)
-                ends, out = np.zeros_like(starts), np.empty(starts[-1] + len(slots), np.uint16)
-                _light_items(starts, indices, item_starts, slots, ends, out)
+                slots = placement.slots[layout.positions(name, labels)].astype(np.uint16)
+                ends, out = np.zeros_like(starts), np.empty(starts[-1] + len(items), np.uint16)
+                _light_items(starts, indices, item_starts, items, slots, ends, out)
                 starts, indices = ends, out
     return starts, indices[: starts[-1]].copy()
 

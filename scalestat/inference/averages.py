@@ -47,14 +47,15 @@ class EffectSums(_EffectTask):
 
     def __call__(self, xp: Arrays, rows: Rows, *parameters: Array) -> Sums:
         fitted, measures, weights = self.begin(xp, rows, parameters)
-        values = [_weighted_sum(weights, part) for part in measures.parts(0)]
+        fused = measures.fused(weights) or ()
+        values = [*fused[:1], *(_weighted_sum(weights, part) for part in measures.parts(0))]
         sums = {"weight": xp.sum(weights), "values": xp.concatenate(values, 0)}
         if not self.jacobian:
             return sums
         moved = measures.parts(1)
         if self.by is not None or rows.get("weight") is not None:
             moved = [part * weights[:, None] for part in moved]
-        sums["product"] = xp.concatenate([rows.transposed_times(part) for part in moved], 1)
+        sums["product"] = xp.concatenate([*fused[1:], *(rows.transposed_times(part) for part in moved)], 1)
         if measures.reworked:
             sums["direct"] = xp.stack([one.direct(weights) for one in measures.reworked], 1)
         if not self.structure.grouped:

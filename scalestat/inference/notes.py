@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from scalestat.errors import listing
 import numpy as np
 
+from scalestat.errors import listing
 from scalestat.inference.covariance import Covariance, observations
 from scalestat.models.families import NegativeBinomial
 from scalestat.models.problem import Problem

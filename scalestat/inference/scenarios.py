@@ -9,9 +9,9 @@ from scalestat.design.basis import Basis
 from scalestat.design.columns import MICROSECONDS_A_DAY
 from scalestat.design.recipe import bind
 from scalestat.inference.questions import Scenario, Variables
-from scalestat.kernels.arrays import Arrays, Rows
+from scalestat.kernels.arrays import Arrays, Rows, lazy
 from scalestat.kernels.evaluate import differentiate, evaluate
-from scalestat.models.links import Mean
+from scalestat.models.links import Logit, Mean
 from scalestat.models.structure import Fitted
 from scalestat.spec.expression import Node, names_in
 from scalestat.store import Array
@@ -188,15 +188,28 @@ class RowMeasures:
 
     def __init__(self, fitted: Fitted, plan: Plan, switched: Array, slopes: Array) -> None:
         self.fitted, self.plan, xp, rows = fitted, plan, fitted.xp, fitted.rows
-        self.switches = fitted.family.at.shifted(rows, switched) if plan.switches else None
+        self.switched = switched if plan.switches else None
         values = plan.source_values(xp, rows) if plan.reworked else {}
         self.reworked = [Reworked(fitted, plan.terms, scenario, values, slopes) for scenario in plan.reworked]
+
+    @lazy
+    def _switches(self) -> Mean:
+        return self.fitted.family.at.shifted(self.fitted.rows, self.switched)
+
+    def fused(self, weights: Array) -> tuple[Array, Array] | None:
+        """The switches' totals and their products with X, if those come in one sweep. `parts` then leaves them out."""
+        fitted = self.fitted
+        if self.switched is None or fitted.structure.grouped or not isinstance(fitted.family.at, Logit):
+            return None
+        sums = fitted.rows.logistic_sums(fitted.eta, self.switched, weights)
+        self.switched = self.switched if sums is None else None
+        return sums
 
     def parts(self, order: int) -> list[Array]:
         fitted = self.fitted
         columns = [fitted.family.at.derivative(order + 1)] if self.plan.slopes else []
         columns += [one.derivative(order) for one in self.reworked]
-        parts = [] if self.switches is None else [self.switches.derivative(order)]
+        parts = [] if self.switched is None else [self._switches.derivative(order)]
         return [*parts, fitted.xp.stack(columns, 1)] if columns else parts
 
     def combined(self, order: int, contrasts: Array) -> Array:

@@ -158,6 +158,10 @@ class Rows(ABC):
         """exp(values + X changes), one column for each of `changes`, which is 0 for dense columns but the constant."""
         return xp.exp(xp.minimum(values[:, None] + self.times(changes), 700.0))
 
+    def logistic_sums(self, eta: Array, changes: Array, weights: Array) -> tuple[Array, Array] | None:
+        """Σ weight · μ and X′(weight · μ′) of the logit at each η + X changes, if the backend has a fused loop."""
+        return None
+
     def __getitem__(self, name: str) -> Array:
         values = self.get(name)
         if values is None:

@@ -12,6 +12,7 @@ from scalestat.kernels.block import Block
 from scalestat.store import Array, Deferred, Sums, Task, add
 
 SMALL_CELLS = 150_000  # up to here plain BLAS on the expanded block beats loading Numba
+CORNER, MOST_LISTED = 256, 6_000_000
 CACHE_CELLS = 120_000  # a temporary of this many numbers stays in a core's cache
 
 
@@ -119,6 +120,33 @@ class _WideGram(Deferred):
 
 
 @dataclass(frozen=True)
+class _ListedGram(Deferred):
+    """Threads prepare it, which leaves one flat loop for the total: the processor then overlaps its cache misses."""
+
+    edge: np.ndarray  # the dense columns' rows of the matrix
+    corner: np.ndarray  # pairs of the commonest indicators, in its lower triangle
+    cells: np.ndarray
+    values: np.ndarray
+
+    @staticmethod
+    def of(rows: "HostRows", weights: np.ndarray, pairs: int) -> "_ListedGram":
+        block = rows.block
+        corner, cells, values = np.zeros((CORNER, CORNER)), np.empty(pairs, np.int32), np.empty(pairs)
+        listed = loops.list_pairs(block.starts, block.indices, weights, block.width, corner, cells, values)
+        edge = np.array([rows.transposed_times(column * weights) for column in block.dense.T])
+        return _ListedGram(edge, corner, cells[:listed], values[:listed])
+
+    def add_to(self, total: np.ndarray | None) -> np.ndarray:
+        split, width = self.edge.shape
+        total = np.zeros((width, width)) if total is None else total
+        loops.segment_vector(self.values, self.cells, total.reshape(-1))
+        total[:CORNER, :CORNER] += self.corner.T
+        total[:split] += self.edge
+        total.reshape(-1)[split * (width + 1) :: width + 1] += self.edge[0, split:]
+        return total
+
+
+@dataclass(frozen=True)
 class _WideOuter(Deferred):
     matrix: Any
     weights: np.ndarray
@@ -176,6 +204,8 @@ class HostRows(Rows):
         if not self.compiled:
             return self._matrix @ coefficients
         coefficients = np.ascontiguousarray(coefficients)
+        if coefficients.ndim == 1 and not coefficients[1:].any():  # a first pass starts from the constant alone
+            return np.full(self.block.size, coefficients[0])
         if coefficients.ndim == 1:
             out = np.empty(self.block.size)
             loops.times_vector(*self.parts, coefficients, out)
@@ -184,8 +214,19 @@ class HostRows(Rows):
             loops.indicators_times(*self.parts[1:], coefficients, out)
         return out
 
+    def _may_multiply(self, values: np.ndarray, changes: np.ndarray) -> bool:
+        return self.compiled and max(np.abs(values).max(), np.abs(changes).max()) < 200
+
+    def logistic_sums(self, eta: Array, changes: Array, weights: Array) -> tuple[Array, Array] | None:
+        if not self._may_multiply(eta, changes):
+            return None
+        factors, product, means = np.split(_aligned_zeros(2 * self.width + 1, changes.shape[1]), [self.width, -1])
+        np.exp(-changes, out=factors)
+        loops.logistic_sums(*self.parts, np.exp(-eta), factors, weights, means[0], product)
+        return means[0], product
+
     def exp_shifted(self, xp: Arrays, values: Array, changes: Array) -> Array:
-        if not self.compiled or not max(np.abs(values).max(), np.abs(changes).max()) < 200:
+        if not self._may_multiply(values, changes):
             return super().exp_shifted(xp, values, changes)
         out = np.empty((self.block.size, changes.shape[1]))  # products of exponentials spare one for each cell
         loops.indicators_product(*self.parts[1:], np.exp(values), np.exp(changes), out)
@@ -204,7 +245,10 @@ class HostRows(Rows):
 
     def gram(self, weights: Array) -> Array:
         if self.width > WIDE:
-            return _WideGram(self.block, weights)
+            lit = np.diff(self.block.starts).astype(np.int64)
+            pairs = int(lit @ (lit - 1)) // 2
+            listable = pairs < MOST_LISTED and self.width**2 < 2**31 and self.split <= 4 and self.width >= CORNER
+            return _ListedGram.of(self, weights, pairs) if listable else _WideGram(self.block, weights)
         if not self.compiled:
             return HOST.outer_sum(self._matrix, weights)
         return _WideGram(self.block, weights).add_to(None)
@@ -229,6 +273,13 @@ class HostRows(Rows):
         between = (_table(weights, group, groups).T @ lit).tocsr()
         share = HOST.divide(1.0, np.bincount(group, weights, groups))
         return lit.multiply(weights[:, None]).T @ lit - between.multiply(share[:, None]).T @ between  # type: ignore
+
+
+def _aligned_zeros(rows: int, columns: int) -> np.ndarray:
+    """Starting on a cache line, so that no vector load straddles two."""
+    memory = np.zeros(rows * columns + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + rows * columns].reshape(rows, columns)
 
 
 def _table(values: np.ndarray, codes: np.ndarray, count: int) -> Any:

@@ -49,6 +49,42 @@ def indicators_product(starts: ndarray, indices: ndarray, values: ndarray, facto
 
 
 @kernel
+def logistic_sums(
+    dense: ndarray,
+    starts: ndarray,
+    indices: ndarray,
+    odds: ndarray,
+    factors: ndarray,
+    weights: ndarray,
+    means: ndarray,
+    product: ndarray,
+) -> None:
+    """`indicators_product`, the logistic function and X′ in one sweep, so that a row's cells never leave the cache."""
+    count = factors.shape[1]
+    cells = np.empty(count)
+    for row in range(dense.shape[0]):
+        first, stop, own, weight = uint64(starts[row]), uint64(starts[row + 1]), odds[row], weights[row]
+        for k in range(count):
+            cells[k] = own * factors[0, k]
+        for position in range(first, stop):
+            index = indices[position]
+            for k in range(count):
+                cells[k] *= factors[index, k]
+        for k in range(count):
+            mean = 1 / (1 + cells[k])
+            means[k] += weight * mean
+            cells[k] *= weight * mean * mean
+        for column in range(dense.shape[1]):
+            value = dense[row, column]
+            for k in range(count):
+                product[column, k] += value * cells[k]
+        for position in range(first, stop):
+            index = indices[position]
+            for k in range(count):
+                product[index, k] += cells[k]
+
+
+@kernel
 def indicators_transposed(starts: ndarray, indices: ndarray, matrix: ndarray, out: ndarray) -> None:
     for row in range(matrix.shape[0]):
         for position in range(uint64(starts[row]), uint64(starts[row + 1])):
@@ -72,6 +108,26 @@ def indicator_gram(
                 cross[index, column] += weighted[row, column]
             for later in range(position + uint64(1), stop):
                 out[index, indices[later]] += weight
+
+
+@kernel
+def list_pairs(
+    starts: ndarray, indices: ndarray, weights: ndarray, width: int, corner: ndarray, cells: ndarray, values: ndarray
+) -> int:
+    """Add the pairs that fall in the matrix's `corner` to it, and list the others. Returns how many are listed."""
+    listed = uint64(0)
+    for row in range(len(weights)):
+        weight, first = weights[row], uint64(starts[row])
+        for position in range(first + uint64(1), uint64(starts[row + 1])):
+            later = uint64(indices[position])
+            if later < uint64(len(corner)):
+                for earlier in range(first, position):
+                    corner[later, indices[earlier]] += weight
+            else:
+                for earlier in range(first, position):
+                    cells[listed], values[listed] = uint64(indices[earlier]) * uint64(width) + later, weight
+                    listed += uint64(1)
+    return listed
 
 
 @kernel

@@ -20,6 +20,12 @@ def factor_independent(matrix: np.ndarray, norms: np.ndarray) -> tuple[np.ndarra
     Returns the factor of the kept columns, in `matrix`'s memory, and every column's unexplained share of `norms`.
     """
     size, shares = len(matrix), np.zeros(len(matrix))
+    if size > PANEL and (norms > 0).all():  # LAPACK is faster, and most matrices have full rank
+        diagonal = matrix.diagonal().copy()
+        failed = lapack.dpotrf(matrix.T, lower=0, clean=0, overwrite_a=1)[1]
+        if not failed and (matrix.diagonal() ** 2 > RANK_TOLERANCE * norms).all():
+            return matrix, matrix.diagonal() ** 2 / norms
+        np.fill_diagonal(mirror_upper(matrix), diagonal)
     for start in range(0, size, PANEL):
         stop = min(start + PANEL, size)
         panel, square = matrix[start:, start:stop], matrix[start:stop, start:stop]

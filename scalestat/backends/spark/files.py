@@ -65,13 +65,13 @@ def _is_visible(file: File) -> bool:
 def plan_scans(source: FileSource, columns: Sequence[str], block_rows: int, partitions: int) -> list[Scan] | None:
     """None if only the local reader can be trusted with some file."""
     scans, is_split = [], partitions > 1 and _can_split(source)
-    for number, (reader, own, complete) in enumerate(source._each(columns)):
+    for number, (reader, own, complete) in enumerate(source.plan_readers(columns)):
         format: Parquet | Lines | None = None
         kind = type(reader).__name__
         if kind == "ParquetReader":
             format = Parquet.of(reader, own, block_rows)
         elif kind in ("CsvReader", "JsonReader") and Lines.suits(reader):
-            format = Lines(reader, own, block_rows, source._expected, is_split)
+            format = Lines(reader, own, block_rows, source.expected, is_split)
         if format is None or not _is_visible(reader.file):
             return None
         scans.append(Scan(number, _url(reader.file), format, complete))
@@ -79,7 +79,7 @@ def plan_scans(source: FileSource, columns: Sequence[str], block_rows: int, part
 
 
 def _can_split(source: FileSource) -> bool:
-    return all(reader.dialect.is_usual for reader in source._readers if hasattr(reader, "dialect"))
+    return all(reader.dialect.is_usual for reader in source.readers if hasattr(reader, "dialect"))
 
 
 def _load(schema: pa.Schema, scans: dict[str, Scan], _: int, records: Iterator[bytes]) -> Positioned:

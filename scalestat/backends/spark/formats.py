@@ -61,7 +61,7 @@ class Parquet:
     def of(cls, reader: Any, columns: Sequence[str], block_rows: int) -> "Parquet | None":
         fields = []
         for name in columns:
-            stored_name, kind = reader._names[name], _spark_type(reader.stored[name])
+            stored_name, kind = reader.stored_names[name], _spark_type(reader.stored[name])
             if types.is_timestamp(reader.stored[name]):  # as its integers, which no time zone or calendar alters
                 kind = "timestamp_ntz" if stored_name in _int96_columns(reader.file) else "long"
             if kind is None:

@@ -44,8 +44,6 @@ def _load(
 
 
 class SparkFrameSource(Source):
-    local_only = False
-
     def __init__(self, cluster: "Cluster", frame: Any, name: str, identity: dict[str, Any]) -> None:
         self._cluster, self._identity, self.name, self.format = cluster, identity, name, "spark"
         with cluster.guarded():
