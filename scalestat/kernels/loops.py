@@ -127,7 +127,7 @@ def list_pairs(
                 for earlier in range(first, position):
                     cells[listed], values[listed] = uint64(indices[earlier]) * uint64(width) + later, weight
                     listed += uint64(1)
-    return listed
+    return int(listed)
 
 
 @kernel
