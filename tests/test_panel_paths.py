@@ -71,6 +71,7 @@ def test_conjugate_gradients(check, monkeypatch):
 
 def test_sparse_pieces_of_wide_models(check, monkeypatch):
     monkeypatch.setattr(host, "WIDE", 2)
+    monkeypatch.setattr("scalestat.models.sums.WIDE", 2)
     check(block_rows=150)
 
 

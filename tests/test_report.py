@@ -145,10 +145,11 @@ def test_the_manifest_is_strict_json_and_hashes_every_file(tmp_path):
 def test_the_saved_model_and_its_fixed_effects(tmp_path):
     tables = [pa.table({"id": ["007"], "estimate": [0.5]}), pa.table({"id": ["08"], "estimate": [-1.0]})]
     unsaved = result("b", spec=Model(formula="y ~ x", save_covariance=False))
-    manifest = write(tmp_path, result("a", fixed_effects={"firm:year": lambda: iter(tables)}), unsaved)
+    design = {"coefficients": [{"name": "x", "estimate": 1 / 3}, {"name": "region[north]", "estimate": 2 / 3}]}
+    manifest = write(tmp_path, result("a", fixed_effects={"firm:year": lambda: iter(tables)}, saved=design), unsaved)
     files = manifest["models"]["a"]["files"]
     assert pq.read_table(tmp_path / files["fixed_effects"]["firm:year"]) == pa.concat_tables(tables)
-    assert json.loads((tmp_path / files["model"]).read_text())["coefficients"] == {"x": 1 / 3, "region[north]": 2 / 3}
+    assert json.loads((tmp_path / files["model"]).read_text())["coefficients"] == design["coefficients"]
     np.testing.assert_array_equal(np.load(tmp_path / files["covariance"]), np.eye(2) / 100)
     assert manifest["models"]["b"]["files"]["covariance"] is None
 
