@@ -26,7 +26,6 @@ class RowsSeparated(Exception):
 class SeparationWatch:
     problem: Problem
     objective: Objective
-    curable: bool = True
 
     def __call__(self, x: np.ndarray, step: np.ndarray, ending: str) -> None:
         objective, weight = self.objective, self.problem.census.weight
@@ -44,7 +43,7 @@ class SeparationWatch:
         proved = wrong <= 1e-15 * moved
         involved = self._involved(step, moved)
         counts = structure.likelihood.family is not Binomial
-        if proved and unbounded and self.curable and structure.grouped and (counts or not involved):
+        if proved and unbounded and structure.grouped and (counts or not involved):
             cut = 1e-5 * (moved * self.problem.census.rows / weight) ** 0.5
 
             def drop(block: Block, found: Sums) -> Block:
