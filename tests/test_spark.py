@@ -191,6 +191,19 @@ def test_parquet_means_what_it_does_locally(owner, tmp_path):
     assert len(found[0]) == 695
 
 
+def test_texts_that_cross_joined_stay_apart(owner, tmp_path):
+    words, random = np.array(["", None, "a", "a|b", "ÿþ", "\0", "a long level " * 9], object), np.random.default_rng(0)
+    columns = {f"t.`{place}": pa.array(random.choice(words, 300), pa.string()) for place in range(17)}
+    columns |= {"t.`3": pa.nulls(300, pa.string()), "x": np.arange(300)}
+    pq.write_table(pa.table(columns), tmp_path / "a.parquet", 100)
+    assert rows_read("spark", tmp_path, {"path": "a.parquet"}) == rows_read("local", tmp_path, {"path": "a.parquet"})
+    for bad in (b"a\xffb", b"\xfe"):
+        texts = pa.array([b"a"] * 3000 + [bad]).view(pa.string())
+        pq.write_table(pa.table({"a": texts, "b": texts}), tmp_path / "bad.parquet", 3000)
+        with pytest.raises(DataError, match="bad.parquet: .* not UTF-8"):
+            rows_read("spark", tmp_path, {"path": "bad.parquet"})
+
+
 LINES = [f'{row:019};{row},5;"a;""{row % 3}";{"NA" if row % 7 else " 7"}' for row in range(400)]
 CSV = "\ufeffid;x;label;z\r\n" + "\r\n".join([*LINES[:300], ";;;", "", *LINES[300:]])
 JSON = "".join(json.dumps({"id": 10**19 + row, "x": row / 3 if row % 5 else None}) + "\n" for row in range(400))
@@ -309,6 +322,8 @@ def test_models_equal_the_local_ones(owner, panel, tmp_path):
     found = fitted(panel, tmp_path / "spark", MODELS, backend="spark", spark={"partitions": 2})
     np.testing.assert_allclose(found, fitted(panel, tmp_path / "local", MODELS, backend="local"), 1e-7)
     assert not owner.cluster.context._jsc.getPersistentRDDs()
+    details = json.loads((tmp_path / "spark" / "manifest.json").read_text())["backend_details"]
+    assert 6000 * 8 < details["most_bytes_cached"] < 6000 * 1000
 
 
 def test_a_killed_executor_changes_nothing(owner, panel, tmp_path, monkeypatch):

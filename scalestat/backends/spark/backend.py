@@ -139,6 +139,7 @@ class SparkBackend(Backend):
         with cluster.guarded():
             found = {"master": cluster.master, "version": cluster.context.version, "cores": cluster.cores}
         traffic = {"bytes_sent": cluster.bytes_sent, "bytes_received": cluster.bytes_received}
+        traffic["most_bytes_cached"] = cluster.most_cached
         return {**found, "partitions": self._partitions, "passes": cluster.passes, **traffic}
 
     def close(self) -> None:

@@ -81,7 +81,7 @@ class Cluster:
         self._persisted: dict[int, Any] = {}
         self._broadcasts: list[Any] = []
         self._abandoned = False
-        self.passes = self.bytes_sent = self.bytes_received = 0
+        self.passes = self.bytes_sent = self.bytes_received = self.most_cached = 0
         patience = self.conf.pop(PATIENCE_KEY, str(PATIENCE))
         if not patience.isdecimal() or not 0 < int(patience) < 10**7:
             raise SpecError(f"`{PATIENCE_KEY}` is {patience!r}; give a whole number of seconds, such as 600.")
@@ -288,6 +288,14 @@ class Cluster:
         self._persisted[id(records)] = records
         records.persist(self._level)
         return records
+
+    def fill(self, records: Any) -> None:
+        """Work out persisted records, and note how much all of ours then take, in memory and on disk."""
+        self.passes += 1
+        records.count()
+        ours = {kept.id() for kept in self._persisted.values()}
+        held = (info for info in self.context._jsc.sc().getRDDStorageInfo() if info.id() in ours)
+        self.most_cached = max(self.most_cached, sum(info.memSize() + info.diskSize() for info in held))
 
     def unpersist(self, records: Any) -> None:
         if self._persisted.pop(id(records), None) is not None:

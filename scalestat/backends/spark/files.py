@@ -25,6 +25,7 @@ SETTINGS = {
     "spark.sql.legacy.parquet.nanosAsLong": "true",
     "spark.sql.files.minPartitionNum": "1",
     "spark.sql.files.openCostInBytes": "0",
+    "spark.sql.codegen.hugeMethodLimit": "8000",  # the JVM would interpret a longer method, at a fifth of the speed
     "spark.sql.execution.arrow.useLargeVarTypes": "false",
 }
 # Folders were searched already, and a file that cannot be read must never be passed over.

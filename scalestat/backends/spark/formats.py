@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
+from scalestat.backends.spark.joining import joined, runs_of, split
 from scalestat.data.files import File
 from scalestat.data.reader import Reader, regrouped
 from scalestat.data.source import RawBatch
@@ -73,18 +74,33 @@ class Parquet:
     def layout(self) -> str:
         return repr(self.fields)
 
+    def _crossing(self) -> tuple[list[str], list[Sequence[str]]]:
+        """The columns that cross alone, and the runs that cross joined."""
+        runs = runs_of(
+            [name for name, field in zip(self.stored, self.fields, strict=True) if field["type"] == "string"]
+        )
+        return [name for name in self.stored if not any(name in run for run in runs)], runs
+
     def scan(self, reader: Any, paths: list[str]) -> tuple[Any, list[Any]]:
+        from pyspark.sql.functions import col
         from pyspark.sql.types import StructType
 
         reader = reader.schema(StructType.fromJson({"type": "struct", "fields": self.fields}))
         frame = reader.options(datetimeRebaseMode="CORRECTED", int96RebaseMode="CORRECTED").parquet(*paths)
-        return frame, [frame.metadataColumn("_metadata")["row_index"], "*"]
+        quoted = ("`" + field["name"].replace("`", "``") + "`" for field in self.fields)
+        columns, (alone, runs) = dict(zip(self.stored, map(col, quoted), strict=True)), self._crossing()
+        values = [*(columns[name] for name in alone), *(joined([columns[name] for name in run]) for run in runs)]
+        return frame, [frame.metadataColumn("_metadata")["row_index"], *values]
 
     def batches(self, start: int, parts: Iterator[pa.RecordBatch]) -> Iterator[RawBatch]:
-        first = next(parts)
+        first, (alone, runs) = next(parts), self._crossing()
         for batch in regrouped(itertools.chain([first], parts), self.name, self.block_rows, first[0][0].as_py() + 1):
-            columns = list(map(_restored, batch.table.columns[1:], self.stored.values()))
-            yield dataclasses.replace(batch, table=pa.Table.from_arrays(columns, names=list(self.stored)))
+            crossed = iter(batch.table.columns[1:])
+            columns = {name: _restored(next(crossed), self.stored[name]) for name in alone}
+            for run in runs:
+                columns |= zip(run, split(next(crossed), run, self.name), strict=True)
+            table = pa.Table.from_arrays([columns[name] for name in self.stored], names=list(self.stored))
+            yield dataclasses.replace(batch, table=table)
 
 
 def _int96_columns(file: File) -> set[str]:

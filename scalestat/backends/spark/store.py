@@ -38,9 +38,8 @@ class SparkStore(Store[T]):
     def _kept(self, records: Any) -> "SparkStore[Any]":
         cluster = self.backend.cluster
         cluster.persist(records)
-        cluster.passes += 1
         try:
-            records.count()
+            cluster.fill(records)
         except BaseException:
             cluster.unpersist(records)
             raise
