@@ -85,7 +85,7 @@ class ModelResult:
     errors: str  # the kind of standard error and its factor, in words
     degrees_of_freedom: float | None  # of t tests; None means z tests
     coefficients: dict[str, Estimate]
-    covariance: Any  # a NumPy matrix in the order of `coefficients`
+    covariance: Any  # a NumPy matrix in the order of `coefficients`; None if nothing needs it
     converged: bool
     iterations: int
     rows_read: int

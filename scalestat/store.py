@@ -4,6 +4,7 @@ Functions given to a store are pure and picklable by cloudpickle, since Spark ma
 """
 
 import dataclasses
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
@@ -21,11 +22,20 @@ Sums = dict[str, Any]
 Task = Callable[..., Sums]
 
 
+class Running(ABC):
+    """A matrix that is kept in a form of its own while shares are added to it."""
+
+    @abstractmethod
+    def settled(self) -> np.ndarray: ...
+
+
 class Deferred(ABC):
     """A block's share of a matrix too large to build for each block. It is added straight into the total."""
 
+    keeps_running = False  # its total is a `Running` one
+
     @abstractmethod
-    def add_to(self, total: np.ndarray | None) -> np.ndarray:
+    def add_to(self, total: Any) -> np.ndarray | Running:
         """Add this share to `total` in place, or to new zeros, and return the total."""
 
 
@@ -33,6 +43,8 @@ def add(total: Any, part: Any) -> Any:
     """Add two records field by field. None is zero. `total` is None or an earlier result, and is changed in place."""
     if part is None:
         return total
+    if isinstance(total, Running) and not getattr(part, "keeps_running", False):
+        total = total.settled()
     if isinstance(part, Deferred):
         with np.errstate(all="ignore"):  # a trial step may overflow, and the solver then rejects it
             return part.add_to(total)
@@ -48,6 +60,14 @@ def add(total: Any, part: Any) -> Any:
         fields = {name: add(getattr(total, name, None), value) for name, value in vars(part).items()}
         return type(part)(**fields)  # type: ignore[misc]
     return part if total is None else total + part
+
+
+def add_all(parts: Iterable[Any]) -> Any:
+    """The records' total, in their order; None if there are none."""
+    total = functools.reduce(add, parts, None)
+    if isinstance(total, dict):
+        return {name: field.settled() if isinstance(field, Running) else field for name, field in total.items()}
+    return total
 
 
 class Store(ABC, Generic[T]):

@@ -267,3 +267,12 @@ with LocalBackend(2, 1, sys.argv[1]) as backend:
         assert len(spill_files(tmp_path)) == 4
         LocalBackend(spill=tmp_path).close()
     assert os.listdir(tmp_path) == ["notes.txt"]
+
+
+def test_an_errand_runs_beside_a_pass_and_its_failure_is_harmless():
+    started, interval = threading.Event(), sys.getswitchinterval()
+    with LocalBackend(threads=2) as backend:
+        with backend.meanwhile(lambda: started.set() or 1 / 0):
+            assert backend.store([1, 2, 3]).reduce(lambda number: number * started.wait(10)) == 6
+        assert sys.getswitchinterval() == interval
+        assert {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"} == {2}

@@ -221,15 +221,26 @@ def test_questions_without_an_answer_are_refused(effects, words):
         fit(DATA, "y ~ x + g", effects=effects)
 
 
-def test_the_fused_logit_loop_equals_the_shared_formulas(monkeypatch):
+@pytest.mark.parametrize(
+    ("absorbed", "keys"),
+    [
+        ("", {"offset": "o"}),
+        ("", {"cluster": "id", "effects": {"population": True}}),
+        ("| id", {"offset": "o"}),
+        ("| id", {"cluster": "id"}),
+        ("| id", {"cluster": "id", "type": "conditional"}),
+    ],
+    ids=str,
+)
+def test_the_fused_logit_loop_equals_the_shared_formulas(monkeypatch, absorbed, keys):
     rng = np.random.default_rng(3)
-    frame = pd.DataFrame({"x": rng.normal(size=9000), "w": rng.integers(1, 4, 9000), "o": rng.normal(size=9000) / 3})
-    frame = frame.assign(g=rng.integers(0, 55, 9000), d=rng.integers(0, 2, 9000))
+    frame = pd.DataFrame({"x": rng.normal(size=9000), "id": rng.integers(0, 1500, 9000), "o": rng.random(9000)})
+    frame = frame.assign(g=rng.integers(0, 55, 9000), d=rng.integers(0, 2, 9000), w=frame.id % 3 + 1)
     frame["y"] = (rng.logistic(size=9000) < frame.x + frame.d - frame.g / 50).astype(int)
-    model = {"offset": "o", "weights": {"column": "w", "kind": "frequency"}, "effects": {"by": "d"}}
+    model = {"weights": {"column": "w", "kind": "frequency"}, "effects": {"by": "d"}, **keys}
     tables = []
     for small_cells in (0, 10**9):
         monkeypatch.setattr("scalestat.kernels.host.SMALL_CELLS", small_cells)
-        effects = fit(frame, "y ~ x + d + C(g)", **model).effects
+        effects = fit(frame, f"y ~ x + d + C(g) {absorbed}", **model).effects
         tables.append([(one.value.estimate, one.value.std_error) for one in effects])
     np.testing.assert_allclose(*tables, rtol=1e-8)

@@ -3,7 +3,8 @@
 import signal
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
@@ -39,6 +40,10 @@ class Backend(ABC):
     def details(self) -> dict[str, Any]:
         """For the manifest: threads, devices or the cluster. No secrets."""
         return {}
+
+    def meanwhile(self, errand: Callable[[], object]) -> AbstractContextManager[object]:
+        """An offer: `errand`, which only saves time later, may be run beside the work in this context."""
+        return nullcontext()
 
     def reserve(self, size: int) -> None:  # noqa: B027
         """Set aside `size` bytes of the budget for matrices, in place of what was set aside before."""

@@ -1,9 +1,8 @@
 """The local backend: threads over items that are cached in memory, or on disk past the budget."""
 
-import functools
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -15,7 +14,7 @@ from scalestat.backends.native import BlasThreads, return_free_memory, tuned_pro
 from scalestat.backends.packing import pack
 from scalestat.backends.pool import Pool
 from scalestat.backends.scratch import Scratch
-from scalestat.store import Store, T, U, V, add
+from scalestat.store import Store, T, U, V, add_all
 
 if TYPE_CHECKING:
     from scalestat.data.source import RawBatch, Source
@@ -71,7 +70,7 @@ class LocalStore(Store[T]):
 
     def total(self) -> Any:
         with closing(self._run()) as parts:
-            return functools.reduce(add, parts, None)
+            return add_all(parts)
 
     def shuffle(
         self,
@@ -167,6 +166,11 @@ class LocalBackend(Backend):
             self._has_spilled = True
             if scratch.is_memory():
                 self.notes.append(f"Blocks spilled to {scratch.parent}, which is itself memory. Set `spill` to a disk.")
+
+    @contextmanager
+    def meanwhile(self, errand: Callable[[], object]) -> Iterator[None]:
+        with self._blas.single(), self._pool.beside(errand):
+            yield
 
     def spare_memory(self) -> int:
         return max(self.memory - self._reserved - self.budget.used, self._working)

@@ -48,7 +48,7 @@ def keep_freed_memory(threads: int) -> None:
 def tuned_process(threads: int) -> Iterator[None]:
     """Arrow allocates from NumPy's heap, so that freed frames feed blocks; the readers keep to `threads`."""
     keep_freed_memory(threads)
-    with environment(ARROW_DEFAULT_MEMORY_POOL="system", POLARS_MAX_THREADS=str(threads)):
+    with environment(ARROW_DEFAULT_MEMORY_POOL="system"):
         import pyarrow as pa
 
         pool, cores = pa.default_memory_pool(), pa.cpu_count()
@@ -84,13 +84,16 @@ class BlasThreads:
 
     @contextmanager
     def single(self) -> Iterator[None]:
+        """Only the outermost pass looks for libraries: doing so while a thread loads one can deadlock."""
         self._passes += 1
-        self._apply()
+        if self._passes == 1:
+            self._apply()
         try:
             yield
         finally:
             self._passes -= 1
-            self._apply()
+            if not self._passes:
+                self._apply()
 
     def _apply(self) -> None:
         if not self._threads:  # a stream that outlived its backend

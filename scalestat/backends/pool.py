@@ -1,10 +1,12 @@
 """Lazy iterators advanced on threads, with their results in order."""
 
 import itertools
+import sys
 import threading
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any
 
 from scalestat.backends.packing import size_of
@@ -56,6 +58,21 @@ class Pool:
             stop.set()
             self._running.discard(stop)
             wait([future for future in window if not future.cancel()])
+
+    @contextmanager
+    def beside(self, errand: Callable[[], object]) -> Iterator[None]:
+        """Give one thread to pure Python, which must yield the GIL promptly or the others would idle."""
+        if self._threads == 1:
+            yield
+            return
+        interval = sys.getswitchinterval()
+        sys.setswitchinterval(1e-4)
+        done = self._executor.submit(errand)
+        try:
+            yield
+        finally:
+            wait([done])
+            sys.setswitchinterval(interval)
 
     def close(self) -> None:
         for stop in list(self._running):

@@ -1,7 +1,7 @@
 """The TensorFlow backend. The host reads, encodes and keeps the blocks; every task runs on the devices."""
 
 import functools
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,7 @@ from scalestat.kernels.tensor_blocks import Packed, pack_block
 from scalestat.models.sums import RowCurvature
 from scalestat.progress import log
 from scalestat.spec.schema import Spec
-from scalestat.store import Store, Sums, T, Task, U, V, add
+from scalestat.store import Store, Sums, T, Task, U, V, add_all
 
 if TYPE_CHECKING:
     from scalestat.backends.tensorflow_passes import Engine
@@ -26,6 +26,18 @@ Results = Generator[tuple[Block, Sums], None, None]
 
 def _packed(block: Block) -> Iterable[tuple[Block, Packed | None]]:
     return ((block, pack_block(block) if block.size else None),)
+
+
+def _of_filled_blocks(results: Iterator[tuple[Block, Sums]]) -> Iterator[Sums | None]:
+    """Empty blocks give zeros in the host's forms, which do not mix with a device's. They serve if all are empty."""
+    empty, any_filled = None, False
+    for block, sums in results:
+        if block.size:
+            any_filled = True
+            yield sums
+        else:
+            empty = sums
+    yield None if any_filled else empty
 
 
 class TensorFlowStore(LocalStore[T]):
@@ -50,18 +62,8 @@ class TensorFlowStore(LocalStore[T]):
         )
 
     def compute(self, task: Task, *parameters: Any) -> Sums:
-        from scalestat.backends.tensorflow_graphs import WideTotal
-
-        total = empty = None
         with device_errors(), closing(self._results(task, parameters)) as results:
-            for block, sums in results:
-                if block.size:
-                    total = add(total, sums)
-                else:  # zeros, but in the host's forms, which do not mix with a device's
-                    empty = sums
-            if total is None:
-                return add(None, empty)
-            return {name: part.fetch() if isinstance(part, WideTotal) else part for name, part in total.items()}
+            return add_all(_of_filled_blocks(results))
 
     def cache(self, consume: bool = False) -> LocalStore[T]:
         self.backend.make_room(self.backend.budget.used)

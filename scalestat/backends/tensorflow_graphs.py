@@ -17,7 +17,7 @@ from scalestat.kernels.tensor_arrays import TENSORS, HostWork, Share, fold
 from scalestat.kernels.tensor_blocks import Packed, Shape
 from scalestat.kernels.tensor_listed import ListedRows
 from scalestat.kernels.tensor_rows import SMALL_ROWS, BitmapRows, TensorRows
-from scalestat.store import Array, Deferred, Sums, Task
+from scalestat.store import Array, Deferred, Running, Sums, Task
 
 CPU_CELLS, GPU_CELLS = 1 << 17, 1 << 24  # of one temporary, in a task that can be run on parts of a block
 
@@ -111,7 +111,7 @@ class Graphs:
             self._graph(key, trace)(total, *share.tensors)
 
 
-class WideTotal:
+class WideTotal(Running):
     """One square accumulator on each device. Shares are added in block order, by all devices at once."""
 
     def __init__(self) -> None:
@@ -127,7 +127,7 @@ class WideTotal:
                 self._totals[device] = tf.Variable(tf.zeros((share.width, share.width), tf.float64), trainable=False)
         self._busy[device] = self._executor.submit(graphs.add_share, self._totals[device], share, device)
 
-    def fetch(self) -> np.ndarray:
+    def settled(self) -> np.ndarray:
         self._executor.shutdown()
         total = None
         for device, busy in self._busy.items():
@@ -144,6 +144,7 @@ class _Pending(Deferred):
     graphs: Graphs
     share: Share
     device: Device
+    keeps_running = True
 
     def add_to(self, total: Any) -> Any:
         total = total or WideTotal()

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -17,6 +18,14 @@ from scalestat.design.sample import names_level
 from scalestat.errors import SpecError, suggestion
 
 INTERCEPT = "(Intercept)"
+
+
+class Symmetric(Protocol):
+    """A symmetric matrix, which may be too dear to form."""
+
+    def diagonal(self) -> np.ndarray: ...
+
+    def __matmul__(self, right: np.ndarray, /) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -174,6 +183,9 @@ class Basis:
         return solved
 
     def project_square(self, stored: np.ndarray) -> np.ndarray:
+        """`stored` itself if the two scales are one, as they are for a plain set of items."""
+        if stored.flags.c_contiguous and not len(self.mixed) and np.array_equal(self.slots, np.arange(len(stored))):
+            return stored
         solved = np.empty((self.size, self.size))
         for row, slot in zip(solved, self.slots, strict=True):
             stored[slot].take(self.slots, out=row, mode="clip")
@@ -195,6 +207,14 @@ class Basis:
         solved = (user.T * self.scales).T
         solved[self.constant] += self.centres @ user
         return solved
+
+    def variances_to_user(self, solved: Symmetric) -> np.ndarray:
+        """The diagonal of `covariance_to_user`, without the rest."""
+        variances, shift = solved.diagonal() / self.scales / self.scales, self.centres / self.scales
+        if shift.any():
+            pull = solved @ shift
+            variances[self.constant] += shift @ pull - 2 * pull[self.constant]
+        return variances
 
     def covariance_to_user(self, solved: np.ndarray, factor: float, order: np.ndarray) -> np.ndarray:
         """`factor` times the covariance on the users' scale, with rows and columns in this order."""

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scalestat.inference.clusters import Aside
 from scalestat.inference.corrections import level_skew
 from scalestat.inference.covariance import Covariance, Sandwich, square_rows, without_negative_part
 from scalestat.inference.questions import Question, Variables
 from scalestat.inference.scenarios import Plan, RowMeasures, Terms
-from scalestat.kernels.arrays import Arrays, Rows
+from scalestat.kernels.arrays import WIDE, Arrays, Rows
 from scalestat.kernels.block import Values
 from scalestat.models.conditional import scores
+from scalestat.models.links import Logit
 from scalestat.models.structure import BlockTask, Fitted
 from scalestat.solve.estimate import Solution, settings_for
 from scalestat.store import Array, Sums
@@ -45,24 +47,31 @@ class EffectSums(_EffectTask):
     def spread(self) -> int:
         return 0 if self.structure.grouped else self.plan.size
 
+    @property
+    def fused_spread(self) -> int:
+        fuses = self.spread and self.structure.likelihood.link.kind is Logit
+        return self.plan.size - self.plan.slope_column + 3 if fuses else self.spread
+
     def __call__(self, xp: Arrays, rows: Rows, *parameters: Array) -> Sums:
         fitted, measures, weights = self.begin(xp, rows, parameters)
-        fused = measures.fused(weights) or ()
-        values = [*fused[:1], *(_weighted_sum(weights, part) for part in measures.parts(0))]
+        by = "group" if self.structure.grouped and self.jacobian else None
+        fused = None if self.bias or self.structure.sizes else measures.fused(weights, by, self.jacobian)
+        values = [xp.sum(fused.means, 0)] if fused else []
+        values += [_weighted_sum(weights, part) for part in measures.parts(0)]
         sums = {"weight": xp.sum(weights), "values": xp.concatenate(values, 0)}
         if not self.jacobian:
             return sums
         moved = measures.parts(1)
         if self.by is not None or rows.get("weight") is not None:
             moved = [part * weights[:, None] for part in moved]
-        sums["product"] = xp.concatenate([*fused[1:], *(rows.transposed_times(part) for part in moved)], 1)
+        sums["product"] = xp.concatenate([*([fused.product] if fused else []), *map(rows.transposed_times, moved)], 1)
         if measures.reworked:
             sums["direct"] = xp.stack([one.direct(weights) for one in measures.reworked], 1)
         if not self.structure.grouped:
             return sums
         curvature = fitted.curvature(self.curvature)
         share = xp.divide(1.0, fitted.by_group(curvature))
-        by_group = xp.concatenate([fitted.by_group(part) for part in moved], 1)
+        by_group = xp.concatenate([*([fused.slopes] if fused else []), *map(fitted.by_group, moved)], 1)
         response = by_group * share[:, None]  # of the sum to the group's intercept, over that intercept's information
         sums["absorbed"] = xp.transpose(rows.segment_rows(curvature, "group")) @ response
         sums["spread"] = _weighted_sum(share, (by_group @ parameters[5]) ** 2)
@@ -99,10 +108,13 @@ class EffectInfluence(_EffectTask):
     population: bool
     by_cluster: bool
     repeated_apart: bool
+    whole_groups: bool  # every cluster holds whole groups, whose scores add up to 0
 
     def __call__(self, xp: Arrays, rows: Rows, *parameters: Array) -> Sums:
         fitted, measures, weights = self.begin(xp, rows, parameters)
         contrasts, (slopes, levels, centre) = parameters[5], parameters[7:]
+        if self.by_cluster and (self.whole_groups or not self.structure.grouped) and rows.width <= WIDE:
+            return {"sums": self._of_clusters(fitted, measures, weights, contrasts, slopes, centre)}
         direction = fitted.linear(slopes, levels)
         if self.structure.grouped and self.structure.ties is None:
             curvature = fitted.curvature(self.curvature)
@@ -114,6 +126,20 @@ class EffectInfluence(_EffectTask):
         if self.repeated_apart:
             influence = influence * xp.sqrt(fitted.repeat_share)[:, None]
         return square_rows(fitted, influence, self.by_cluster)
+
+    def _of_clusters(
+        self, fitted: Fitted, measures: RowMeasures, weights: Array, contrasts: Array, slopes: Array, centre: Array
+    ) -> Array:
+        """Where no fixed effect's share survives, rows can be added before any product with a matrix."""
+        xp, rows = fitted.xp, fitted.rows
+        copies = xp.sqrt(fitted.repeat_share) if self.repeated_apart else 1.0
+        sums, weights = rows.segment_rows(scores(fitted) * copies, "cluster") @ slopes, weights * copies
+        if not self.population:
+            return sums
+        codes, count = rows.codes("cluster"), rows.count("cluster")
+        totals = [fused.means] if (fused := measures.fused(weights, "cluster", jacobian=False)) else []
+        totals += [xp.segment_sum(part * weights[:, None], codes, count) for part in measures.parts(0)]
+        return sums + xp.concatenate(totals, 1) @ contrasts - xp.segment_sum(weights, codes, count)[:, None] * centre
 
 
 @dataclass(frozen=True)
@@ -232,14 +258,15 @@ class Averages:
         population: bool,
     ) -> np.ndarray:
         problem, by, level, apart = solution.problem, self.by, self.level, sandwich.by_group
-        predicts, centre = self.predicts / weight, values * self.counts_aside / weight
 
-        def aside(rows: Values) -> np.ndarray:
+        def factors(rows: Values) -> np.ndarray:
             weights = _aside_weights(rows, by, level) / np.sqrt(rows.get("repeats", 1.0) if apart else 1.0)
-            return (rows["y"][:, None] * predicts - centre) * weights[:, None]
+            return np.column_stack([rows["y"] * weights, weights])
 
+        aside = Aside(factors, np.array([self.predicts, -values * self.counts_aside]) / weight)
         curvature, by_cluster = settings_for(problem).curvature, bool(sandwich.keys)
-        task = EffectInfluence(solution.objective.structure, self.plan, by, curvature, population, by_cluster, apart)
+        structure, whole = solution.objective.structure, sandwich.whole_groups
+        task = EffectInfluence(structure, self.plan, by, curvature, population, by_cluster, apart, whole)
         # At corrected slopes the scores do not add up to 0.
         centred = problem.model.bias_correction != "none"
         meat = sandwich.square(

@@ -1,7 +1,7 @@
 """Sums of squares over clusters. Their scores meet where the blocks are, and only the square matrix comes back."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,20 @@ from scalestat.store import Store, Sums, Task
 
 
 @dataclass(frozen=True)
-class Scores:
+class Aside:
+    """The influence of perfectly predicted rows: a few `factors` of each, times `loadings`."""
+
+    factors: Callable[[Values], np.ndarray]
+    loadings: np.ndarray
+
+    def squared(self, values: Values) -> Sums:
+        factors = self.factors(values)
+        meat = self.loadings.T @ (factors.T / values.get("repeats", 1.0) @ factors) @ self.loadings
+        return {"meat": meat, "total": factors.sum(0) @ self.loadings}
+
+
+@dataclass(frozen=True)
+class ClusterSums:
     """Sums by cluster, from some of the rows."""
 
     ids: Values
@@ -35,7 +48,7 @@ class Scores:
         return {"meat": meat, "total": np.asarray(self.sums.sum(0)), "clusters": int(np.count_nonzero(self.used))}
 
 
-def _merge(parts: list[Scores]) -> Iterator[Scores]:
+def _merge(parts: list[ClusterSums]) -> Iterator[ClusterSums]:
     from scipy import sparse
 
     ids = join([part.ids for part in parts])
@@ -43,7 +56,7 @@ def _merge(parts: list[Scores]) -> Iterator[Scores]:
     members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))), (len(first), len(codes)))
     stack = np.concatenate if isinstance(parts[0].sums, np.ndarray) else sparse.vstack
     sums, used = stack([part.sums for part in parts]), np.concatenate([part.used for part in parts])
-    yield Scores(take(ids, first), members @ sums, members @ used)
+    yield ClusterSums(take(ids, first), members @ sums, members @ used)
 
 
 def _numbered(block: Block, key: Key) -> tuple[Values, np.ndarray, np.ndarray]:
@@ -54,35 +67,31 @@ def _numbered(block: Block, key: Key) -> tuple[Values, np.ndarray, np.ndarray]:
 
 
 def square_by_cluster(
-    blocks: Store[Block], task: Task, parameters: tuple[Any, ...], key: Key, buckets: int | None, aside: Any = None
+    blocks: Store[Block], task: Task, parameters: tuple[Any, ...], key: Key, buckets: int | None, aside: Aside | None
 ) -> Sums:
-    """`task` sums by the codes `cluster`. `buckets` is None if no cluster spans blocks.
-
-    `aside(values)` gives the rows of the sums that belong to perfectly predicted rows, if they count.
-    """
+    """`task` sums by the codes `cluster`. `buckets` is None if no cluster spans blocks."""
 
     def number(block: Block) -> Block:
         _, codes, first = _numbered(block, key)
         return block.with_codes("cluster", codes[: block.size], len(first))
 
-    def scores(block: Block, found: Sums) -> Scores:
+    def scores(block: Block, found: Sums) -> ClusterSums:
         count = block.counts["cluster"]
         sums, used = found["sums"][:count], np.bincount(block.values["cluster"], minlength=count)
-        counted = aside is not None and block.aside
-        if buckets is None and not counted:
-            return Scores({}, sums, used)
+        if buckets is None and not (aside and block.aside):
+            return ClusterSums({}, sums, used)
         ids, codes, first = _numbered(block, key)
-        if counted:
-            sums = sums + HOST.segment_sum(aside(block.aside), codes[block.size :], count)
-        return Scores(take(ids, first), sums, used)
+        if aside and block.aside:
+            sums = sums + HOST.segment_sum(aside.factors(block.aside), codes[block.size :], count) @ aside.loadings
+        return ClusterSums(take(ids, first), sums, used)
 
-    def split(part: Scores) -> Iterator[tuple[int, Scores]]:
+    def split(part: ClusterSums) -> Iterator[tuple[int, ClusterSums]]:
         for bucket, rows in deal(list(part.ids.values()), buckets or 1):
-            yield bucket, Scores(take(part.ids, rows), part.sums[rows], part.used[rows])
+            yield bucket, ClusterSums(take(part.ids, rows), part.sums[rows], part.used[rows])
 
     parts = blocks.map(number).computed(task, parameters, scores)
     parts = parts if buckets is None else parts.shuffle(split, _merge)
-    sums = parts.reduce(Scores.squared)
+    sums = parts.reduce(ClusterSums.squared)
     parts.release()
     mirror_upper(sums["meat"])
     return sums

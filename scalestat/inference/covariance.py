@@ -1,6 +1,5 @@
 """The covariance of the slopes: the information's inverse, or a sandwich with its small-sample factor."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +7,20 @@ import numpy as np
 from scalestat.design.groups import bucket_count, first_rows, regroup
 from scalestat.design.keys import SKETCH_SIZE, Distinct, ids_of
 from scalestat.errors import DataError, EstimationError
-from scalestat.inference.clusters import combinations, joint_rank, nested_effects, score_buckets, square_by_cluster
+from scalestat.inference.clusters import (
+    Aside,
+    combinations,
+    joint_rank,
+    nested_effects,
+    score_buckets,
+    square_by_cluster,
+)
 from scalestat.kernels.arrays import Arrays, Rows
-from scalestat.kernels.block import Values
 from scalestat.kernels.loops import mirror_upper
 from scalestat.models.conditional import scores
 from scalestat.models.problem import Problem
 from scalestat.models.structure import BlockTask, Fitted
+from scalestat.solve.cholesky import Inverse
 from scalestat.solve.estimate import Solution
 from scalestat.spec.formula import Key
 from scalestat.store import Array, Sums, Task
@@ -24,13 +30,19 @@ from scalestat.store import Array, Sums, Task
 class Covariance:
     """`scale` times `matrix` is the covariance on the solved scale."""
 
-    matrix: np.ndarray
+    matrix: np.ndarray | Inverse
     scale: float
     description: str
     degrees_of_freedom: float | None
     clusters: dict[Key, int]
     through_slopes: bool  # every effect's variance follows from this matrix and its Jacobian by the slopes
     notes: tuple[str, ...] = ()
+
+    def whole(self) -> np.ndarray:
+        return self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.whole()
+
+    def columns(self, positions: np.ndarray) -> np.ndarray:
+        return self.matrix @ (np.arange(len(self.matrix))[:, None] == positions).astype(np.float64)
 
 
 def observations(problem: Problem) -> float:
@@ -113,7 +125,7 @@ class Sandwich:
         task: Task,
         parameters: tuple[Array, ...],
         width: int,
-        aside: Callable[[Values], np.ndarray] | None = None,
+        aside: Aside | None = None,
         centred: bool = False,
     ) -> np.ndarray:
         problem, meat = self.problem, None
@@ -121,9 +133,7 @@ class Sandwich:
             sums = problem.blocks.compute(task, *parameters)
             meat = mirror_upper(sums["meat"])
             if aside is not None and problem.census.certain:
-                apart = problem.blocks.reduce(
-                    lambda block: block.aside and _square_aside(aside(block.aside), block.aside)
-                )
+                apart = problem.blocks.reduce(lambda block: block.aside and aside.squared(block.aside))
                 meat, sums["total"] = meat + apart["meat"], sums["total"] + apart["total"]
             return meat - np.outer(sums["total"], sums["total"]) / observations(problem) if centred else meat
         for key, sign in combinations(self.keys):
@@ -142,7 +152,7 @@ class Sandwich:
         assert meat is not None
         return meat
 
-    def _square_by(self, key: Key, task: Task, parameters: tuple[Array, ...], width: int, aside: object) -> Sums:
+    def _square_by(self, key: Key, task: Task, parameters: tuple[Array, ...], width: int, aside: Aside | None) -> Sums:
         problem = self.problem
         rows, block_rows = problem.census.rows, problem.block_rows
         if problem.effects.key is None and aside is None and rows > 4 * block_rows and width > 16:
@@ -150,7 +160,7 @@ class Sandwich:
             if count > block_rows / 8:  # then compact rows are cheaper to move than their clusters' scores
                 buckets = bucket_count(rows, 8 * problem.layout.dense_width + 50, block_rows)
                 blocks = regroup(problem.blocks, key, buckets, block_rows // 4 + 1, consume=False)
-                sums = square_by_cluster(blocks, task, parameters, key, None)
+                sums = square_by_cluster(blocks, task, parameters, key, None, None)
                 blocks.release()
                 return sums
         return square_by_cluster(problem.blocks, task, parameters, key, score_buckets(problem, key, width), aside)
@@ -185,10 +195,6 @@ class Sandwich:
         return value, f"factor {formula} = {value:.6g}" + f" with K = {k:,}" * (kind == "full")
 
 
-def _square_aside(influence: np.ndarray, values: Values) -> Sums:
-    return {"meat": (influence.T / values.get("repeats", 1.0)) @ influence, "total": influence.sum(0)}
-
-
 def without_negative_part(matrix: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, 0)) @ vectors.T
@@ -204,15 +210,14 @@ def covariance(solution: Solution, sandwich: Sandwich | None, dispersion: float)
         return Covariance(information.inverse, scale, words, freedom, {}, not structure.grouped)
     assert sandwich is not None
     point, by_cluster = objective.point(solution.optimum.x), bool(sandwich.keys)
-    through_slopes = not structure.grouped or sandwich.whole_groups
+    through_slopes, bread = not structure.grouped or sandwich.whole_groups, information.inverse.whole()
     if through_slopes:
         meat = basis.project_square(
             sandwich.square(Scores(structure, by_cluster, sandwich.by_group), point, basis.size)
         )
-        meat = information.inverse @ meat
-        matrix = meat @ information.inverse
+        matrix = np.matmul(bread @ meat, bread, out=meat)
     else:
-        columns = basis.expand(information.inverse), -information.regression @ information.inverse
+        columns = basis.expand(bread), -information.regression @ bread
         task = SlopeInfluence(structure, str(model.information), by_cluster)
         matrix = sandwich.square(task, (*point, *columns), basis.size)
     (factor, factor_words), notes = sandwich.factor(), []

@@ -126,8 +126,9 @@ class EffectTable:
         pairs = np.array(list(self.plain.values()), np.intp).reshape(-1, 2)
         weights = np.append(1 / self.terms.scales, 0)[pairs] * [1, -1]
         pairs = np.minimum(pairs, self.terms.size - 1)
-        blocks = covariance.matrix[pairs[:, :, None], pairs[:, None, :]]
-        variances = covariance.scale * np.einsum("qi,qij,qj->q", weights, blocks, weights)
+        baselines, places = np.unique(pairs[:, 1], return_inverse=True)
+        shared = covariance.columns(baselines)[pairs[:, 0], places] * weights.prod(1)
+        variances = covariance.scale * ((weights**2 * covariance.matrix.diagonal()[pairs]).sum(1) + 2 * shared)
         return dict(
             zip(self.plain, intervals.estimates((weights * solution.slopes[pairs]).sum(1), variances), strict=True)
         )
@@ -173,7 +174,8 @@ class EffectTable:
         typical = AtMean(solution, self.variables, self.terms)
         answers = [typical.answer(one) for one in wanted] + [typical.predictor(one.scenario) for one in self.curves]
         values, gradients = (np.array(part) for part in zip(*answers, strict=True))
-        estimates = intervals.estimates(values, covariance.scale * ((gradients @ covariance.matrix) * gradients).sum(1))
+        variances = covariance.scale * (gradients.T * (covariance.matrix @ gradients.T)).sum(0)
+        estimates = intervals.estimates(values, variances)
         points = []
         for point in estimates[len(wanted) :]:  # intervals taken on the link's scale stay within the mean's range
             ends = np.array([point.estimate, point.conf_low, point.conf_high], float)

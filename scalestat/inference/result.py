@@ -68,7 +68,7 @@ def _dropped_rows(problem: Problem) -> dict[str, int]:
 
 def _overall_wald(solution: Solution, errors: Covariance, intervals: Intervals) -> dict[str, float]:
     tested = np.flatnonzero([column.term >= 0 for column in solution.objective.basis.columns])
-    statistic = chi_squared(solution.slopes[tested], errors.matrix[np.ix_(tested, tested)]) if len(tested) else None
+    statistic = chi_squared(solution.slopes[tested], errors.whole()[np.ix_(tested, tested)]) if len(tested) else None
     if statistic is None:
         return {}
     statistic /= errors.scale
@@ -129,10 +129,14 @@ def infer(
 
     order = basis.table_order
     names, values = [basis.columns[position].name for position in order], basis.to_user(solution.slopes)[order]
-    matrix = basis.covariance_to_user(errors.matrix, errors.scale, order)
-    coefficients = dict(zip(names, intervals.estimates(values, matrix.diagonal()), strict=True))
+    variances = errors.scale * basis.variances_to_user(errors.matrix)[order]
+    coefficients = dict(zip(names, intervals.estimates(values, variances), strict=True))
+    saved = saved_design(solution, errors)
+    wanted_whole = model.tests or model.saves_covariance(basis.size)
+    matrix = basis.covariance_to_user(errors.whole(), errors.scale, order) if wanted_whole else None
     columns, tests = user_columns(problem.layout, problem.reference) if model.tests else [], []
     for name, texts in model.tests.items():
+        assert matrix is not None
         wanted = [one for text in texts for one in restrictions(text, problem.layout, columns)]
         tests.append(wald_test(name, wanted, dict(zip(names, values.tolist(), strict=True)), matrix, intervals))
     return ModelResult(
@@ -164,6 +168,6 @@ def infer(
         term_counts=counts,
         inflation=inflation,
         dropped_items=problem.dropped_items,
-        saved=saved_design(solution, errors),
+        saved=saved,
         fixed_effects=fixed_effect_tables(solution),
     )

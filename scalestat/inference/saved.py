@@ -68,7 +68,7 @@ def _centred(solution: Solution, errors: Covariance) -> dict[str, Any] | None:
     positions = np.flatnonzero(basis.constant[order])
     if not len(positions) or not basis.centres.any():
         return None
-    covariance = (errors.scale * errors.matrix[order[positions]] / basis.scales)[:, order]
+    covariance = (errors.scale * errors.columns(order[positions]).T / basis.scales)[:, order]
     return {"positions": positions, "estimates": solution.slopes[order[positions]], "covariance": covariance}
 
 

@@ -9,7 +9,7 @@ from scalestat.design.basis import Basis
 from scalestat.design.columns import MICROSECONDS_A_DAY
 from scalestat.design.recipe import bind
 from scalestat.inference.questions import Scenario, Variables
-from scalestat.kernels.arrays import Arrays, Rows, lazy
+from scalestat.kernels.arrays import Arrays, CellSums, Rows, lazy
 from scalestat.kernels.evaluate import differentiate, evaluate
 from scalestat.models.links import Logit, Mean
 from scalestat.models.structure import Fitted
@@ -196,12 +196,12 @@ class RowMeasures:
     def _switches(self) -> Mean:
         return self.fitted.family.at.shifted(self.fitted.rows, self.switched)
 
-    def fused(self, weights: Array) -> tuple[Array, Array] | None:
-        """The switches' totals and their products with X, if those come in one sweep. `parts` then leaves them out."""
+    def fused(self, weights: Array, by: str | None, jacobian: bool) -> CellSums | None:
+        """The switches' sums, if those come in one sweep. `parts` then leaves them out."""
         fitted = self.fitted
-        if self.switched is None or fitted.structure.grouped or not isinstance(fitted.family.at, Logit):
+        if self.switched is None or not isinstance(fitted.family.at, Logit):
             return None
-        sums = fitted.rows.logistic_sums(fitted.eta, self.switched, weights)
+        sums = fitted.rows.logistic_sums(fitted.eta, self.switched, weights, by, jacobian)
         self.switched = self.switched if sums is None else None
         return sums
 

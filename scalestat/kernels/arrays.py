@@ -1,13 +1,14 @@
 """The array primitives that models are written against. NumPy and Numba supply them, and so does TensorFlow.
 
 Beyond these, tasks use only operators, slices and `.shape`. All real numbers that a task sees are float64.
-A task may carry two hints: `exact`, that products must be float64 whatever the storage, and `spread`, how many
+A task may carry hints: `exact`, that products must be float64 whatever the storage, and `spread`, how many
 columns its per-row temporaries have, given only if its results may be added over parts of a block.
+`fused_spread` is that number where `Rows.logistic_sums` has a loop.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from scalestat.spec.expression import Node
 from scalestat.store import Array
@@ -109,6 +110,14 @@ class Arrays(ABC):
         return self.where(self.abs(bottom) < 1e-300, 0.0, top / bottom)
 
 
+class CellSums(NamedTuple):
+    """Of several columns of means μ, each weighted: Σ μ and Σ μ′ by code, and X′μ′."""
+
+    means: Array
+    slopes: Array
+    product: Array
+
+
 class Rows(ABC):
     """One block as a task sees it. X is its design matrix, whose first column is the constant.
 
@@ -158,8 +167,10 @@ class Rows(ABC):
         """exp(values + X changes), one column for each of `changes`, which is 0 for dense columns but the constant."""
         return xp.exp(xp.minimum(values[:, None] + self.times(changes), 700.0))
 
-    def logistic_sums(self, eta: Array, changes: Array, weights: Array) -> tuple[Array, Array] | None:
-        """Σ weight · μ and X′(weight · μ′) of the logit at each η + X changes, if the backend has a fused loop."""
+    def logistic_sums(
+        self, eta: Array, changes: Array, weights: Array, by: str | None, jacobian: bool
+    ) -> CellSums | None:
+        """For the logit at each η + X changes, if the backend has a fused loop. Without `jacobian`, only the means."""
         return None
 
     def __getitem__(self, name: str) -> Array:

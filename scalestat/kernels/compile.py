@@ -11,6 +11,7 @@ from typing import Any
 from scalestat.progress import log
 
 _lock = threading.Lock()
+loading = threading.Event()  # while it is set, a kernel would have to wait for Numba
 # Loading Numba takes as long as interpreting about this many array elements.
 _interpreter_allowance = [400_000]
 
@@ -91,3 +92,17 @@ def integer_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return (function if _interpreter_allowance[0] > 0 else compiled)(*arguments)
 
     return call
+
+
+@kernel
+def _nothing(value: int) -> int:
+    return value
+
+
+def load_numba() -> None:
+    """Pay now what the first kernel would."""
+    loading.set()
+    try:
+        _nothing(0)
+    finally:
+        loading.clear()

@@ -1,19 +1,18 @@
 """The array primitives on this machine's cores: NumPy, BLAS and the tuned loops."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from scalestat.kernels import loops
-from scalestat.kernels.arrays import WIDE, Arrays, Rows, lazy
+from scalestat.kernels.arrays import WIDE, Arrays, CellSums, Rows, lazy
 from scalestat.kernels.block import Block
-from scalestat.store import Array, Deferred, Sums, Task, add
+from scalestat.kernels.grams import Gram, WideOuter, wide_gram
+from scalestat.kernels.loops import CACHE_CELLS, aligned_zeros
+from scalestat.store import Array, Sums, Task, add
 
 SMALL_CELLS = 150_000  # up to here plain BLAS on the expanded block beats loading Numba
-CORNER, MOST_LISTED = 256, 6_000_000
-CACHE_CELLS = 120_000  # a temporary of this many numbers stays in a core's cache
 
 
 def _special(name: str, *leading: int) -> Any:
@@ -74,7 +73,7 @@ class HostArrays(Arrays):
 
     def outer_sum(self, matrix: Array, weights: Array) -> Array:
         if matrix.shape[1] > WIDE:
-            return _WideOuter(matrix, weights)
+            return WideOuter(matrix, weights)
         return (matrix * weights[:, None]).T @ matrix
 
     def scan(self, step: Callable[..., Any], state: Any, inputs: tuple[Array, ...], reverse: bool = False) -> Array:
@@ -94,74 +93,6 @@ class HostArrays(Arrays):
 
 
 HOST, COMPILED = HostArrays(), HostArrays(compiled=True)
-
-
-@dataclass(frozen=True)
-class _WideGram(Deferred):
-    """Fills the upper triangle only, as every `Deferred` here may: its reader mirrors the total once."""
-
-    block: Block
-    weights: np.ndarray
-
-    def add_to(self, total: np.ndarray | None) -> np.ndarray:
-        block, split = self.block, self.block.dense.shape[1]
-        total = np.zeros((block.width, block.width)) if total is None else total
-        step = max(CACHE_CELLS // 4 // split, 256)
-        scratch, cross = np.empty((step, split)), np.zeros((block.width, split))
-        for start in range(0, block.size, step):  # so that BLAS finds the weighted rows in the cache
-            dense, weights = block.dense[start : start + step], self.weights[start : start + step]
-            weighted = scratch[: len(dense)]
-            loops.indicator_gram(dense, block.starts[start:], block.indices, weights, weighted, cross, total)
-            cross[:split] += weighted.T @ dense
-        total[:split] += cross.T
-        lit = np.arange(split, block.width)
-        total[lit, lit] += cross[split:, 0]  # an indicator times itself is the indicator times the constant
-        return total
-
-
-@dataclass(frozen=True)
-class _ListedGram(Deferred):
-    """Threads prepare it, which leaves one flat loop for the total: the processor then overlaps its cache misses."""
-
-    edge: np.ndarray  # the dense columns' rows of the matrix
-    corner: np.ndarray  # pairs of the commonest indicators, in its lower triangle
-    cells: np.ndarray
-    values: np.ndarray
-
-    @staticmethod
-    def of(rows: "HostRows", weights: np.ndarray, pairs: int) -> "_ListedGram":
-        block = rows.block
-        corner, cells, values = np.zeros((CORNER, CORNER)), np.empty(pairs, np.int32), np.empty(pairs)
-        listed = loops.list_pairs(block.starts, block.indices, weights, block.width, corner, cells, values)
-        edge = np.array([rows.transposed_times(column * weights) for column in block.dense.T])
-        return _ListedGram(edge, corner, cells[:listed], values[:listed])
-
-    def add_to(self, total: np.ndarray | None) -> np.ndarray:
-        split, width = self.edge.shape
-        total = np.zeros((width, width)) if total is None else total
-        loops.segment_vector(self.values, self.cells, total.reshape(-1))
-        total[:CORNER, :CORNER] += self.corner.T
-        total[:split] += self.edge
-        total.reshape(-1)[split * (width + 1) :: width + 1] += self.edge[0, split:]
-        return total
-
-
-@dataclass(frozen=True)
-class _WideOuter(Deferred):
-    matrix: Any
-    weights: np.ndarray
-
-    def add_to(self, total: np.ndarray | None) -> np.ndarray:
-        width = self.matrix.shape[1]
-        total = np.zeros((width, width)) if total is None else total
-        if isinstance(self.matrix, np.ndarray):
-            for start in range(0, width, WIDE):
-                stripe = self.matrix[:, start : start + WIDE] * self.weights[:, None]
-                total[start : start + WIDE, start:] += stripe.T @ self.matrix[:, start:]
-        else:
-            cells = (self.matrix.multiply(self.weights[:, None]).T @ self.matrix).tocoo()
-            total[cells.row, cells.col] += cells.data
-        return total
 
 
 class HostRows(Rows):
@@ -215,15 +146,21 @@ class HostRows(Rows):
         return out
 
     def _may_multiply(self, values: np.ndarray, changes: np.ndarray) -> bool:
-        return self.compiled and max(np.abs(values).max(), np.abs(changes).max()) < 200
+        return self.compiled and max(np.abs(values).max(initial=0), np.abs(changes).max()) < 200
 
-    def logistic_sums(self, eta: Array, changes: Array, weights: Array) -> tuple[Array, Array] | None:
+    def logistic_sums(
+        self, eta: Array, changes: Array, weights: Array, by: str | None, jacobian: bool
+    ) -> CellSums | None:
         if not self._may_multiply(eta, changes):
             return None
-        factors, product, means = np.split(_aligned_zeros(2 * self.width + 1, changes.shape[1]), [self.width, -1])
-        np.exp(-changes, out=factors)
-        loops.logistic_sums(*self.parts, np.exp(-eta), factors, weights, means[0], product)
-        return means[0], product
+        count, moving = changes.shape[1], changes != 0
+        codes, size = (self.codes(by), self.count(by)) if by else (np.zeros(len(eta), np.int32), 1)
+        spans = np.stack([moving.argmax(1), count - moving[:, ::-1].argmax(1)], 1) * moving.any(1)[:, None]
+        heights = size, size * (jacobian and by is not None), self.width * jacobian
+        sums = CellSums(*(aligned_zeros(height, count) for height in heights))
+        factors = np.exp(-changes, out=aligned_zeros(self.width, count))
+        loops.logistic_sums(*self.parts, np.exp(-eta), factors, spans.astype(np.uint32), weights, codes, *sums)
+        return sums
 
     def exp_shifted(self, xp: Arrays, values: Array, changes: Array) -> Array:
         if not self._may_multiply(values, changes):
@@ -236,8 +173,8 @@ class HostRows(Rows):
         if not self.compiled:
             return self._matrix.T @ values
         values, out = np.ascontiguousarray(values), np.zeros((self.width, *values.shape[1:]))
-        if values.ndim == 1:
-            loops.transposed_vector(*self.parts, values, out)
+        if values.shape[1:] in ((), (1,)):
+            loops.transposed_vector(*self.parts, values.reshape(-1), out.reshape(-1))
         else:
             out[: self.split] = self.block.dense.T @ values
             loops.indicators_transposed(*self.parts[1:], values, out)
@@ -245,13 +182,10 @@ class HostRows(Rows):
 
     def gram(self, weights: Array) -> Array:
         if self.width > WIDE:
-            lit = np.diff(self.block.starts).astype(np.int64)
-            pairs = int(lit @ (lit - 1)) // 2
-            listable = pairs < MOST_LISTED and self.width**2 < 2**31 and self.split <= 4 and self.width >= CORNER
-            return _ListedGram.of(self, weights, pairs) if listable else _WideGram(self.block, weights)
+            return wide_gram(self.block, weights)
         if not self.compiled:
             return HOST.outer_sum(self._matrix, weights)
-        return _WideGram(self.block, weights).add_to(None)
+        return Gram(self.block, weights).add_to(None)
 
     def segment_rows(self, weights: Array, name: str) -> Array:
         codes, count = self.codes(name), self.count(name)
@@ -275,13 +209,6 @@ class HostRows(Rows):
         return lit.multiply(weights[:, None]).T @ lit - between.multiply(share[:, None]).T @ between  # type: ignore
 
 
-def _aligned_zeros(rows: int, columns: int) -> np.ndarray:
-    """Starting on a cache line, so that no vector load straddles two."""
-    memory = np.zeros(rows * columns + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + rows * columns].reshape(rows, columns)
-
-
 def _table(values: np.ndarray, codes: np.ndarray, count: int) -> Any:
     """A sparse matrix with each row's value in the column of its code."""
     from scipy import sparse
@@ -291,7 +218,7 @@ def _table(values: np.ndarray, codes: np.ndarray, count: int) -> Any:
 
 def run_task(task: Task, block: Block, parameters: tuple[Any, ...]) -> Sums:
     compiled = block.size * block.width > SMALL_CELLS
-    xp, spread = COMPILED if compiled else HOST, getattr(task, "spread", 0)
+    xp, spread = COMPILED if compiled else HOST, getattr(task, "fused_spread", getattr(task, "spread", 0))
     with np.errstate(all="ignore"):  # a step outside a link's domain gives NaN, which the solver handles
         if not spread or block.size * spread < 2 * CACHE_CELLS:
             return task(xp, HostRows(block, compiled), *parameters)

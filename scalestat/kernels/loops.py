@@ -5,6 +5,9 @@ from numpy import ndarray, uint64
 
 from scalestat.kernels.compile import kernel
 
+CACHE_CELLS = 120_000  # a temporary of this many numbers stays in a core's cache
+TILE = 128  # rows whose cells are at hand together
+
 
 @kernel
 def times_vector(dense: ndarray, starts: ndarray, indices: ndarray, vector: ndarray, out: ndarray) -> None:
@@ -55,33 +58,61 @@ def logistic_sums(
     indices: ndarray,
     odds: ndarray,
     factors: ndarray,
+    spans: ndarray,
     weights: ndarray,
+    codes: ndarray,
     means: ndarray,
+    slopes: ndarray,
     product: ndarray,
 ) -> None:
-    """`indicators_product`, the logistic function and X′ in one sweep, so that a row's cells never leave the cache."""
-    count = factors.shape[1]
-    cells = np.empty(count)
-    for row in range(dense.shape[0]):
-        first, stop, own, weight = uint64(starts[row]), uint64(starts[row + 1]), odds[row], weights[row]
-        for k in range(count):
-            cells[k] = own * factors[0, k]
-        for position in range(first, stop):
-            index = indices[position]
+    """`indicators_product`, the logistic function and its sums in one sweep, so that no cell leaves the cache.
+
+    Outside its span, an indicator's factors are 1. `slopes` and `product` are left out if they have no rows.
+    """
+    size, count, width = dense.shape[0], factors.shape[1], len(factors)
+    memory = np.zeros((TILE + 2) * count + 8)
+    cells = memory[-memory.ctypes.data % 64 // 8 :][: (TILE + 1) * count].reshape(TILE + 1, count)
+    lit, filled = np.zeros((width, TILE + 3), np.uint8), np.zeros(width, np.uint32)  # each indicator's rows
+    for first in range(0, size, TILE):
+        rows = min(TILE, size - first)
+        filled[:] = 0
+        for row in range(rows):
+            own = odds[first + row]
             for k in range(count):
-                cells[k] *= factors[index, k]
-        for k in range(count):
-            mean = 1 / (1 + cells[k])
-            means[k] += weight * mean
-            cells[k] *= weight * mean * mean
-        for column in range(dense.shape[1]):
-            value = dense[row, column]
+                cells[row, k] = own * factors[0, k]
+            for position in range(uint64(starts[first + row]), uint64(starts[first + row + 1])):
+                index = indices[position]
+                lit[index, filled[index]] = row
+                filled[index] += 1
+        for index in range(width):
+            for k in range(spans[index, 0], spans[index, 1]):
+                factor = factors[index, k]
+                for place in range(filled[index]):
+                    cells[lit[index, place], k] *= factor
+        for row in range(rows):
+            weight, code = weights[first + row], uint64(codes[first + row])
             for k in range(count):
-                product[column, k] += value * cells[k]
-        for position in range(first, stop):
-            index = indices[position]
-            for k in range(count):
-                product[index, k] += cells[k]
+                mean = 1 / (1 + cells[row, k])
+                means[code, k] += weight * mean
+                cells[row, k] *= weight * mean * mean
+            for k in range(count * (len(slopes) > 0)):
+                slopes[code, k] += cells[row, k]
+        # Four rows at a time spare three stores of four. The last row of `cells` stays 0, and fills up.
+        cells[rows:] = 0
+        for row in range(0, rows * (len(product) > 0), 4):
+            for index in range(dense.shape[1]):
+                a, b = dense[first + row, index], dense[min(first + row + 1, size - 1), index]
+                c, d = dense[min(first + row + 2, size - 1), index], dense[min(first + row + 3, size - 1), index]
+                top = uint64(row)
+                for k in range(count):
+                    upper = a * cells[top, k] + b * cells[top + uint64(1), k]
+                    product[index, k] += upper + c * cells[top + uint64(2), k] + d * cells[top + uint64(3), k]
+        for index in range(len(product)):
+            lit[index, filled[index] : filled[index] + 3] = TILE
+            for place in range(0, filled[index], 4):
+                e, f, g, h = lit[index, place], lit[index, place + 1], lit[index, place + 2], lit[index, place + 3]
+                for k in range(count):
+                    product[index, k] += cells[e, k] + cells[f, k] + cells[g, k] + cells[h, k]
 
 
 @kernel
@@ -91,43 +122,6 @@ def indicators_transposed(starts: ndarray, indices: ndarray, matrix: ndarray, ou
             index = indices[position]
             for column in range(matrix.shape[1]):
                 out[index, column] += matrix[row, column]
-
-
-@kernel
-def indicator_gram(
-    dense: ndarray, starts: ndarray, indices: ndarray, weights: ndarray, weighted: ndarray, cross: ndarray, out: ndarray
-) -> None:
-    """Pairs of indicators go to the upper triangle of `out`, and indicator by dense column to `cross`."""
-    for row in range(dense.shape[0]):
-        weight, stop = weights[row], uint64(starts[row + 1])
-        for column in range(dense.shape[1]):
-            weighted[row, column] = dense[row, column] * weight
-        for position in range(uint64(starts[row]), stop):
-            index = indices[position]
-            for column in range(dense.shape[1]):
-                cross[index, column] += weighted[row, column]
-            for later in range(position + uint64(1), stop):
-                out[index, indices[later]] += weight
-
-
-@kernel
-def list_pairs(
-    starts: ndarray, indices: ndarray, weights: ndarray, width: int, corner: ndarray, cells: ndarray, values: ndarray
-) -> int:
-    """Add the pairs that fall in the matrix's `corner` to it, and list the others. Returns how many are listed."""
-    listed = uint64(0)
-    for row in range(len(weights)):
-        weight, first = weights[row], uint64(starts[row])
-        for position in range(first + uint64(1), uint64(starts[row + 1])):
-            later = uint64(indices[position])
-            if later < uint64(len(corner)):
-                for earlier in range(first, position):
-                    corner[later, indices[earlier]] += weight
-            else:
-                for earlier in range(first, position):
-                    cells[listed], values[listed] = uint64(indices[earlier]) * uint64(width) + later, weight
-                    listed += uint64(1)
-    return int(listed)
 
 
 @kernel
@@ -154,6 +148,13 @@ def segment_matrix(values: ndarray, codes: ndarray, out: ndarray) -> None:
         code = uint64(codes[row])
         for column in range(values.shape[1]):
             out[code, column] += values[row, column]
+
+
+def aligned_zeros(rows: int, columns: int) -> ndarray:
+    """Starting on a cache line, so that no vector load straddles two."""
+    memory = np.zeros(rows * columns + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + rows * columns].reshape(rows, columns)
 
 
 def mirror_upper(matrix: ndarray, tile: int = 256) -> ndarray:

@@ -12,7 +12,6 @@ from scalestat.report.text import file_stem
 from scalestat.results import ModelResult
 
 FORMAT = 1
-COVARIANCE_TERMS = 1_000
 SPELLING = ("decimal", "thousands", "na", "date_format")  # the keys of `data.csv` that say what a cell means
 
 
@@ -24,8 +23,7 @@ def save_model(folder: OutputFolder, model: ModelResult, record: RunRecord) -> d
     """Write one model's files, and return their names, relative to the output folder."""
     stem = file_stem(model.name)
     files: dict[str, Any] = {"model": model_file(model.name), "covariance": None, "fixed_effects": {}}
-    wanted = model.spec.save_covariance
-    if model.covariance is not None and (len(model.coefficients) <= COVARIANCE_TERMS if wanted is None else wanted):
+    if model.covariance is not None and model.spec.saves_covariance(len(model.coefficients)):
         files["covariance"] = f"models/{stem}.covariance.npy"
         np.save(folder.stage(files["covariance"]), np.asarray(model.covariance, np.float64), allow_pickle=False)
     for key, tables in model.fixed_effects.items():

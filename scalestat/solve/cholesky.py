@@ -4,7 +4,7 @@ A C-ordered lower triangle is LAPACK's upper one, so the transposed view goes to
 """
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 
 from scalestat.kernels.loops import mirror_upper
 
@@ -14,10 +14,11 @@ RANK_TOLERANCE = 1e-11
 PANEL = 384
 
 
-def factor_independent(matrix: np.ndarray, norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def factor_independent(matrix: np.ndarray, norms: np.ndarray, borrowed: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Factor the columns in order, passing over each that the earlier ones explain.
 
     Returns the factor of the kept columns, in `matrix`'s memory, and every column's unexplained share of `norms`.
+    A `borrowed` matrix is left as it was if a column is passed over.
     """
     size, shares = len(matrix), np.zeros(len(matrix))
     if size > PANEL and (norms > 0).all():  # LAPACK is faster, and most matrices have full rank
@@ -26,6 +27,7 @@ def factor_independent(matrix: np.ndarray, norms: np.ndarray) -> tuple[np.ndarra
         if not failed and (matrix.diagonal() ** 2 > RANK_TOLERANCE * norms).all():
             return matrix, matrix.diagonal() ** 2 / norms
         np.fill_diagonal(mirror_upper(matrix), diagonal)
+    matrix = matrix.copy() if borrowed else matrix
     for start in range(0, size, PANEL):
         stop = min(start + PANEL, size)
         panel, square = matrix[start:, start:stop], matrix[start:stop, start:stop]
@@ -75,11 +77,42 @@ def solve_factored(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
     return lapack.dpotrs(lower.T, right, lower=0)[0] if right.size else right
 
 
-def invert_factored(lower: np.ndarray) -> np.ndarray:
-    """The inverse, in the factor's memory."""
-    if lower.size:
-        mirror_upper(lapack.dpotri(lower.T, lower=0, overwrite_c=1)[0])
-    return lower
+class Inverse:
+    """The inverse of L L′, worked out in L's memory and only as far as it is asked for.
+
+    Products need L alone, the diagonal needs L⁻¹, and only the whole needs L⁻ᵀL⁻¹. Each step costs as much as L did.
+    """
+
+    def __init__(self, lower: np.ndarray) -> None:
+        self._held, self._diagonal, self._is_whole = lower, None if lower.size else np.zeros(0), not lower.size
+
+    def __len__(self) -> int:
+        return len(self._held)
+
+    def __matmul__(self, right: np.ndarray) -> np.ndarray:
+        if self._is_whole or not right.size:
+            return self._held @ right
+        if self._diagonal is None:
+            return solve_factored(self._held, right)
+        half = blas.dtrmm(1.0, self._held.T, right.reshape(len(right), -1), trans_a=1)
+        return blas.dtrmm(1.0, self._held.T, half, overwrite_b=1).reshape(right.shape)
+
+    def diagonal(self) -> np.ndarray:
+        if self._diagonal is None:
+            lapack.dtrtri(self._held.T, lower=0, overwrite_c=1)
+            self._diagonal = np.zeros(len(self._held))
+            for start in range(0, len(self._held), PANEL):
+                rows = self._held[start : start + PANEL]
+                self._diagonal[:start] += np.einsum("ij,ij->j", rows[:, :start], rows[:, :start])
+                self._diagonal[start : start + PANEL] += (np.tril(rows[:, start : start + PANEL]) ** 2).sum(0)
+        return self._diagonal
+
+    def whole(self) -> np.ndarray:
+        if not self._is_whole:
+            diagonal = self.diagonal()
+            np.fill_diagonal(mirror_upper(lapack.dlauum(self._held.T, lower=0, overwrite_c=1)[0]), diagonal)
+            self._is_whole = True
+        return self._held
 
 
 class DenseLevels:

@@ -4,13 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from scalestat.solve.cholesky import (
-    RANK_TOLERANCE,
-    factor_definite,
-    factor_independent,
-    invert_factored,
-    solve_factored,
-)
+from scalestat.solve.cholesky import RANK_TOLERANCE, Inverse, factor_definite, factor_independent
 
 CHECKED_COLUMNS = 128
 
@@ -23,11 +17,18 @@ class Information:
     """Vectors hold the slopes, then the further levels.
 
     `matrix` is the slopes' information after all fixed effects are taken out, and is overwritten. `norms` is its
-    diagonal before, and `regression` holds the slopes' columns regressed on the further levels.
+    diagonal before, and `regression` holds the slopes' columns regressed on the further levels. `rank` and
+    `borrowed` ask for `factor_independent`.
     """
 
     def __init__(
-        self, matrix: np.ndarray, norms: np.ndarray, levels: Levels | None, regression: np.ndarray, rank: bool = False
+        self,
+        matrix: np.ndarray,
+        norms: np.ndarray,
+        levels: Levels | None,
+        regression: np.ndarray,
+        rank: bool = False,
+        borrowed: bool = False,
     ) -> None:
         diagonal = matrix.diagonal().copy()
         checked = np.unique(np.linspace(0, len(matrix) - 1, min(len(matrix), CHECKED_COLUMNS)).astype(np.intp))
@@ -35,29 +36,21 @@ class Information:
         self.absorbed = diagonal <= RANK_TOLERANCE * norms
         self.kept, self.definite = np.ones(len(matrix), bool), True
         if rank:
-            self._lower, shares = factor_independent(matrix, norms)
+            lower, shares = factor_independent(matrix, norms, borrowed)
             self.kept = shares > RANK_TOLERANCE
         else:
-            self._lower, self.definite = factor_definite(matrix)
-        self.size, self.levels, self.regression = len(self._lower), levels, regression[:, self.kept]
+            lower, self.definite = factor_definite(matrix)
+        self.size, self.levels, self.regression = len(lower), levels, regression[:, self.kept]
         self.diagonal, self.first_row = diagonal[self.kept], first[:, self.kept].ravel()
         with np.errstate(all="ignore"):  # the share of each column that earlier ones leave
-            self.shares = self._lower.diagonal() ** 2 / np.abs(norms[self.kept])
+            self.shares = lower.diagonal() ** 2 / np.abs(norms[self.kept])
         self._checked = (np.cumsum(self.kept) - 1)[checked[self.kept[checked]]], rows[self.kept[checked]][:, self.kept]
-        self._inverted = False
-
-    @property
-    def inverse(self) -> np.ndarray:
-        """The slopes' block of the inverse. It takes the factor's place."""
-        if not self._inverted:
-            self._lower, self._inverted = invert_factored(self._lower), True
-        return self._lower
+        self.inverse = Inverse(lower)  # the slopes' block
 
     def solve(self, right: np.ndarray, scale: float | None = None) -> np.ndarray:
         """`scale` is a squared size, in the energy norm, next to which rounding in `right` is negligible."""
         slopes, levels = right[: self.size], right[self.size :]
-        slopes = slopes - self.regression.T @ levels
-        slopes = self._lower @ slopes if self._inverted else solve_factored(self._lower, slopes)
+        slopes = self.inverse @ (slopes - self.regression.T @ levels)
         if self.levels is not None:
             columns = levels.reshape(len(levels), -1)
             alone = self.levels.solve(columns, None if scale is None else np.full(columns.shape[1], scale))
@@ -67,7 +60,8 @@ class Information:
     def accuracy(self) -> float:
         """max |A A⁻¹ - I| over a sample of rows, with A scaled to a unit diagonal."""
         positions, rows = self._checked
-        product = rows @ self.inverse
+        self.inverse.diagonal()  # so that the products go the way that the errors do
+        product = (self.inverse @ rows.T).T
         product[np.arange(len(positions)), positions] -= 1
         scale = np.sqrt(np.abs(self.diagonal))
         return float(np.abs(product * scale / scale[positions, None]).max(initial=0))

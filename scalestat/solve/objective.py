@@ -83,13 +83,13 @@ class Objective:
         return self.assemble(x, self.sums(x, curvature), curvature)
 
     def assemble(self, x: np.ndarray, sums: Sums, curvature: str | None, rank: bool = False) -> Evaluation:
-        """With `rank`, columns that earlier ones explain are left out of the information and of the score."""
+        """Uses up `sums`. With `rank`, columns that earlier ones explain are left out of information and score."""
         with np.errstate(all="ignore"):
             rounding = 1e-13 if self.structure.exact else 1e-6
             plain = Evaluation(float(sums["loss"]), rounding * float(sums["size"]), self.score(sums))
             if curvature is None or not plain.finite:
                 return plain
-            matrix, norms = self.basis.project_square(sums["gram"]), self.basis.project_diagonal(sums["gram"])
+            norms, matrix = self.basis.project_diagonal(sums["gram"]), self.basis.project_square(sums["gram"])
             if not np.isfinite(norms).all():
                 return replace(plain, loss=np.nan)
             if "between" in sums:
@@ -100,7 +100,7 @@ class Objective:
                 regression = levels.solve(np.ascontiguousarray(cross), np.abs(norms))
                 explained = cross.T @ regression
                 matrix -= (explained + explained.T) / 2
-            information = Information(matrix, norms, levels, regression, rank)
+            information = Information(matrix, norms, levels, regression, rank, borrowed=matrix is sums["gram"])
             score = np.concatenate([plain.score[: self.basis.size][information.kept], plain.score[self.basis.size :]])
             dispersion = float(np.nan_to_num(np.divide(sums["squares"], sums["expected"]), nan=1.0, posinf=1.0))
             imbalance = float(sums.get("imbalance", 0))

@@ -74,13 +74,14 @@ def decide_rank(problem: Problem, sums: Sums | None = None, cause: str = "") -> 
     """`cause` replaces the reason for a drop, when rows have just been dropped for that cause."""
     objective, origin = least_squares(problem)
     sums, basis = sums or objective.sums(origin, "expected"), objective.basis
+    gram = sums["gram"]  # the factor may take its place, unless a column is dropped
+    with np.errstate(all="ignore"):
+        squares, totals = basis.project_diagonal(gram), basis.project(gram[0])
+        constant = squares - totals**2 / gram[0, 0] <= 1e-11 * squares
     evaluation = objective.assemble(origin, sums, "expected", rank=True)
     if (information := evaluation.information) is None:
         raise EstimationError("The sums of squares overflow. Rescale the outcome and the weights.")
     _require_variation(problem, evaluation.loss)
-    gram = sums["gram"]
-    squares, totals = basis.project_diagonal(gram), basis.project(gram[0])
-    constant = squares - totals**2 / gram[0, 0] <= 1e-11 * squares
     dropped = dict(problem.dropped_terms)
     for position in np.flatnonzero(~information.kept):
         absorbed = problem.structure.grouped and information.absorbed[position]

@@ -205,6 +205,9 @@ class Model(Section):
         settle_model(self)
         return self
 
+    def saves_covariance(self, terms: int) -> bool:
+        return terms <= 1_000 if self.save_covariance is None else self.save_covariance
+
     @property
     def is_linear(self) -> bool:
         return self.family == "gaussian" and self.link == "identity"

@@ -1,7 +1,6 @@
 """The two levels of a sum over partitions. A large array is added stripe by stripe, and reaches the driver once."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -9,13 +8,13 @@ import numpy as np
 
 from scalestat.backends.packing import pack, unpack
 from scalestat.backends.spark.tasks import Load, key
-from scalestat.store import add
+from scalestat.store import add, add_all
 
 STRIPE_BYTES = 4 << 20
 
 
 def _sum(load: Load, index: int, records: Iterator[bytes]) -> Any:
-    return functools.reduce(add, (item for _, item in load(index, records)), None)
+    return add_all(item for _, item in load(index, records))
 
 
 def add_up(load: Load, index: int, records: Iterator[bytes]) -> Iterator[bytes]:

@@ -33,7 +33,7 @@ _frozen_modules = 0
 
 def prepare_worker() -> None:
     """Spark starts a worker for each core, so each keeps to one thread."""
-    os.environ.update(OPENBLAS_NUM_THREADS="1", POLARS_MAX_THREADS="1")
+    os.environ.update(OPENBLAS_NUM_THREADS="1")
     threadpool_limits(1)
     keep_freed_memory(1)
     pa.set_memory_pool(pa.system_memory_pool())
