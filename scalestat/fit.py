@@ -2,14 +2,13 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from scalestat.backends.base import Backend
 from scalestat.data.frame import Dataset
-from scalestat.design.basis import references, user_columns
+from scalestat.design.basis import Column, references, user_columns
 from scalestat.design.blocks import Encoder, FixedEffects, find_fixed_effects
 from scalestat.design.checks import (
     check_outcome,
@@ -37,19 +36,11 @@ from scalestat.models.sums import DENSE_LEVELS
 from scalestat.progress import log
 from scalestat.results import ModelResult
 from scalestat.solve.estimate import estimate
-from scalestat.spec.needs import Request
+from scalestat.spec.needs import Request, streams
 from scalestat.spec.schema import Spec
 from scalestat.store import Store
 
-STREAMING_ROWS = 200_000  # fewer are cheaper to keep than to read twice
 GROUPED_BLOCK_CELLS = 2_000_000  # passes over groups expand a block, so wide models get shorter ones
-
-
-def streams(requests: Sequence[Request], estimated_rows: int) -> bool:
-    """One pooled linear model needs sums only, so it keeps no rows."""
-    model = requests[0].model
-    plain = model.is_linear and model.type == "pooled" and model.solver.method == "newton" and not model.solver.start
-    return len(requests) == 1 and plain and estimated_rows > STREAMING_ROWS
 
 
 def _structure(layout: Layout, survey: Survey, effects: FixedEffects, spec: Spec) -> Structure:
@@ -107,50 +98,66 @@ def _census(survey: Survey) -> Census:
     )
 
 
-def plan_model(request: Request, dataset: Dataset, spec: Spec) -> tuple[Layout, Survey, str | None]:
-    """One pass, and all that it settles: levels, scales and the event."""
+@dataclass(frozen=True)
+class Plan:
+    """All that one pass over the data settles."""
+
+    layout: Layout
+    survey: Survey
+    event: str | None
+    matrix_bytes: int
+    reference: dict[str, int]
+    columns: tuple[Column, ...]
+    variables: Variables
+    kept: frozenset[str]  # the variables that effects need as they were read
+
+    def encoder(self, effects: FixedEffects, precision: str) -> Encoder:
+        assert self.survey.outcome is not None
+        return Encoder(self.layout, effects, self.kept, self.survey.outcome.binary, precision)
+
+
+def plan_model(request: Request, dataset: Dataset, spec: Spec, memory: int) -> Plan:
+    """Every refusal that needs no fit comes from here, so `check` finds what `run` would."""
     recipe = make_recipe(request, dataset.kinds, spec.data.missing)
     survey = require_rows(dataset.frames.reduce(functools.partial(survey_frame, recipe=recipe)), dataset.name)
-    event = check_outcome(recipe, survey, dataset.name)
-    return make_layout(recipe, survey), survey, event
-
-
-def fit_model(request: Request, dataset: Dataset, backend: Backend, spec: Spec, last: bool) -> ModelResult:
-    """If this is the `last` model, the frames give way to its blocks as those are made."""
-    layout, survey, event = plan_model(request, dataset, spec)
-    backend.reserve(matrix_memory(layout, backend.memory))
+    event, layout = check_outcome(recipe, survey, dataset.name), make_layout(recipe, survey)
+    matrix_bytes = matrix_memory(layout, memory)
     reference, variables = references(layout, {}), Variables(layout, survey)
     columns, kept = tuple(user_columns(layout, reference)), variables.needed(spec.report)
     require_distinct_names(columns)
     for text in (text for texts in request.model.tests.values() for text in texts):
-        restrictions(text, layout, columns)  # a mistake in a test should not wait for the fit
+        restrictions(text, layout, columns)
+    return Plan(layout, survey, event, matrix_bytes, reference, columns, variables, kept)
 
+
+def fit_model(request: Request, dataset: Dataset, backend: Backend, spec: Spec, last: bool) -> ModelResult:
+    """If this is the `last` model, the frames give way to its blocks as those are made."""
+    plan = plan_model(request, dataset, spec, backend.memory)
+    layout, survey, columns = plan.layout, plan.survey, plan.columns
+    backend.reserve(plan.matrix_bytes)
     log.info(f"Encoding {survey.rows:,} rows for {len(columns):,} terms")
     effects = find_fixed_effects(dataset.frames, layout.recipe, survey)
-    structure = _structure(layout, survey, effects, spec)
-    assert survey.outcome is not None
-    blocks = dataset.frames.flat_map(Encoder(layout, effects, kept, survey.outcome.binary, spec.precision))
-    notes = tuple(data_notes(layout, survey))
+    blocks = dataset.frames.flat_map(plan.encoder(effects, spec.precision))
     problem = Problem(
         layout,
         survey,
         _census(survey),
-        structure,
+        _structure(layout, survey, effects, spec),
         effects,
         blocks,
         columns,
-        reference,
+        plan.reference,
         backend.memory,
         spec.block_rows,
         dropped_terms=empty_terms(layout, columns),
-        notes=notes,
+        notes=tuple(data_notes(layout, survey)),
     )
     if effects.key:
         problem = replace(problem, blocks=_grouped(problem, dataset.name, last))
     elif not streams([request], survey.rows) or len(spec.models) > 1:
         problem = replace(problem, blocks=blocks.cache(consume=last))
     solution = estimate(problem)
-    result = infer(solution, variables, kept, spec.report, event)
+    result = infer(solution, plan.variables, plan.kept, spec.report, plan.event)
     solution.objective.release()
     if not effects.key:  # the blocks of a panel are needed until its fixed effects are written
         solution.problem.blocks.release()

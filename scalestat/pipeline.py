@@ -1,8 +1,9 @@
 """The pipeline: spec, data, fits, files."""
 
+import importlib
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
@@ -18,7 +19,7 @@ from scalestat.report.folder import claim
 from scalestat.report.record import RunRecord
 from scalestat.report.write import expected_files, publish, stage_results
 from scalestat.spec.load import Job
-from scalestat.spec.needs import Request, resolve
+from scalestat.spec.needs import STREAMING_ROWS, Request, resolve, streams
 
 
 @dataclass(frozen=True)
@@ -58,15 +59,16 @@ def open_job(job: Job) -> Iterator[Opened]:
 
 def fit_all(opened: Opened) -> RunRecord:
     """Fit the models on one reading of the data. Nothing is written."""
-    from scalestat.fit import fit_model, streams
-
     job, backend, source, requests = opened.job, opened.backend, opened.source, opened.requests
     needs = reduce(or_, (request.needs for request in requests))
     models = []
+    keep, is_large = not streams(requests, source.estimated_rows), source.estimated_rows > STREAMING_ROWS
     with _input_unchanged(source):
-        with timed(opened.timings, "read", "Reading the data"):
-            keep = not streams(requests, source.estimated_rows)
+        loading = backend.meanwhile(_load_solver) if is_large else nullcontext()
+        with timed(opened.timings, "read", "Reading the data"), loading:
             dataset = load_dataset(backend.read, source, needs, job.spec.data, keep)
+        from scalestat.fit import fit_model
+
         for request in requests:
             with naming(request.name), timed(opened.timings, f"fit {request.name}", f"Fitting {request.name}"):
                 models.append(fit_model(request, dataset, backend, job.spec, request is requests[-1]))
@@ -85,6 +87,12 @@ def fit_all(opened: Opened) -> RunRecord:
         notes=tuple(scrub([*job.notes, *dataset.notes, *backend.notes])),
         timings=opened.timings,
     )
+
+
+def _load_solver() -> None:
+    """About a second of imports, which a large input can hide."""
+    importlib.import_module("scalestat.kernels.compile").load_numba()
+    importlib.import_module("scalestat.fit")
 
 
 @contextmanager

@@ -139,3 +139,13 @@ def test_winsorizing_matches_numpy(monkeypatch, few, keep):
         assert found.details["winsorize"][name] == {"low": low, "high": high, **moved}
     with pytest.raises(SpecError, match="not numbers"):
         load(frame=TABLE, winsorize={"town": (0.1, 0.9)})
+
+
+@pytest.mark.parametrize("keep", [True, False])
+def test_a_level_that_no_row_holds_gets_a_note(tmp_path, keep):
+    path = saved(tmp_path, "x,region\n" + "1,north\n" * 40_000 + "2,south\n")
+    found = load(path, values=["x"], keep=keep, where='region != "North" and not region in ["south", "west"]')
+    assert len(found.columns["x"]) == 40_000
+    assert "'North', which no row holds" in found.notes and "'west', which" in found.notes
+    assert "south" not in found.notes
+    assert not load(path, values=["x"], keep=keep, where='region == "north" or region > "z"').notes

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from samples import cross_section
 from scipy import sparse
 
-from scalestat import fit as fitting
 from scalestat.backends.local import LocalBackend
 from scalestat.design.survey import Counts
 from scalestat.errors import SpecError
@@ -152,6 +151,23 @@ def test_over_a_thousand_items(wide, model):
         assert effect(result, "tags[500]") == result.coefficients["tags[500]"]
 
 
+@pytest.mark.parametrize("twin", [False, True])
+def test_a_plain_set_is_factored_in_place(wide, twin):
+    data, matrix = wide[0], np.delete(wide[1].toarray(), 1, 1)
+    data = data if twin else data.assign(tags=[[tag for tag in row if tag != 2000] for row in data.tags])
+    result, other = fit(data, "n ~ set(tags)", family="gaussian"), sm.OLS(data.n.to_numpy(), matrix).fit(method="qr")
+    assert_allclose([estimates(result), errors(result)], [other.params, other.bse], rtol=1e-7)
+    assert [(item.term, item.partner) for item in result.dropped_items] == [("tags[2000]", "tags[7]")] * twin
+    assert result.covariance is None
+
+
+def test_errors_are_the_same_without_the_whole_covariance(wide):
+    data = wide[0].assign(x=wide[0].x + 50)
+    lean, whole = (fit(data, "n ~ x + g + set(tags)", family="gaussian", save_covariance=s) for s in (None, True))
+    assert lean.coefficients == whole.coefficients
+    assert_allclose(errors(lean) ** 2, whole.covariance.diagonal(), rtol=1e-10)
+
+
 def test_too_many_items_for_the_budget_are_refused_with_the_figure(wide):
     with pytest.raises(SpecError, match=r"need about 0.02 GB.*min_count"):
         fit(wide[0], "n ~ set(tags)", {"memory": "10MB"}, family="gaussian")
@@ -178,7 +194,7 @@ def test_a_linear_model_reads_to_count_then_to_sum_and_keeps_no_rows(monkeypatch
     data.to_parquet(tmp_path / "clicks.parquet")
     keys = {"family": "gaussian", "se": se, "screen": {"min_count": 5, "max_correlation": 0.99}}
     reference = fit(data, "y ~ x + C(kids) + set(tags)", **keys)
-    monkeypatch.setattr(fitting, "STREAMING_ROWS", 10)
+    monkeypatch.setattr("scalestat.spec.needs.STREAMING_ROWS", 10)
     monkeypatch.setattr(
         LocalBackend, "read", lambda *given: read(*given).map(lambda batch: rows.append(batch.table.num_rows) or batch)
     )

@@ -4,15 +4,13 @@ from collections.abc import Iterator, Sequence
 from functools import reduce
 from operator import or_
 
+from scalestat.backends.limits import size_text
 from scalestat.data.frame import Dataset
 from scalestat.data.load import load_dataset, uses_of
-from scalestat.design.basis import references, user_columns
-from scalestat.design.blocks import Encoder, FixedEffects
-from scalestat.design.checks import data_notes, matrix_memory
-from scalestat.fit import plan_model, streams
-from scalestat.inference.questions import Variables
+from scalestat.design.blocks import FixedEffects
+from scalestat.design.checks import data_notes
+from scalestat.fit import plan_model
 from scalestat.inference.result import estimator_name
-from scalestat.inference.wald import restrictions
 from scalestat.pipeline import Opened, guarded, naming, open_job
 from scalestat.progress import log
 from scalestat.report.folder import MANIFEST, OutputFolder
@@ -21,7 +19,7 @@ from scalestat.report.text import counted, printable
 from scalestat.report.write import expected_files
 from scalestat.spec.expression import parse_expression
 from scalestat.spec.load import Job
-from scalestat.spec.needs import Request
+from scalestat.spec.needs import Request, streams
 
 SHOWN_TERMS = 40
 Facts = dict[str, str]
@@ -55,7 +53,7 @@ def _lines(opened: Opened, columns_only: bool) -> Iterator[str]:
             "Backend": ", ".join(
                 [backend.name, job.spec.precision, *([counted(threads, "thread")] if threads else [])]
             ),
-            "Budget": f"{_size(backend.memory)} of memory",
+            "Budget": f"{size_text(backend.memory)} of memory",
             "Output": str(job.output),
         }
     )
@@ -89,31 +87,23 @@ def _stated(request: Request) -> Facts:
 
 def _planned(opened: Opened, request: Request, dataset: Dataset, notes: list[str]) -> Facts:
     spec, backend, keys = opened.job.spec, opened.backend, request.formula.fixed_effects
-    layout, survey, event = plan_model(request, dataset, spec)
-    matrices, kept = matrix_memory(layout, backend.memory), Variables(layout, survey).needed(spec.report)
-    columns = user_columns(layout, references(layout, {}))
-    for text in (text for texts in request.model.tests.values() for text in texts):
-        restrictions(text, layout, columns)
-    notes += data_notes(layout, survey)
-    memory = f"{_size(matrices)} for matrices; rows are streamed, not kept"
+    plan = plan_model(request, dataset, spec, backend.memory)
+    survey, matrices, event = plan.survey, plan.matrix_bytes, plan.event
+    notes += data_notes(plan.layout, survey)
+    memory = f"{size_text(matrices)} for matrices; rows are streamed, not kept"
     if not streams(opened.requests, survey.rows):
-        assert survey.outcome is not None
-        encoder = Encoder(layout, FixedEffects(keys[0] if keys else None), kept, survey.outcome.binary, spec.precision)
+        encoder = plan.encoder(FixedEffects(keys[0] if keys else None), spec.precision)
         sizes = dataset.frames.flat_map(encoder).map(lambda block: block.nbytes / block.size).stream()
         rows = survey.rows * (next(sizes) + 4 * len(keys))
         getattr(sizes, "close", bool)()  # one block tells the size of a row
         spills = backend.name != "spark" and rows + matrices > backend.memory
-        memory = f"about {_size(rows)} for rows and {_size(matrices)} for matrices" + "; some will spill" * spills
+        memory = f"about {size_text(rows)} for rows and {size_text(matrices)} for matrices"
+        memory += "; some will spill" * spills
     dropped = [f"{count:,} {reason}" for reason, count in survey.dropped.items() if count]
-    names = [column.name for column in sorted(columns, key=lambda column: column.rank)]
+    names = [column.name for column in sorted(plan.columns, key=lambda column: column.rank)]
     return {
         "Outcome": request.formula.outcome.label + (f", event {event}" if event else ""),
         "Terms": f"{len(names):,}: {_some(names)}",
         "Rows": f"{survey.rows:,}" + (f", after dropping {', '.join(dropped)}" if dropped else ""),
         "Memory": memory,
     }
-
-
-def _size(size: float) -> str:
-    unit, name = next((pair for pair in ((1e9, "GB"), (1e6, "MB")) if size >= pair[0]), (1e3, "kB"))
-    return f"{size / unit:,.1f} {name}"

@@ -141,7 +141,7 @@ def _one_pass(backend: Backend, source: Source, readings: dict[str, Reading], re
 def _frame_sums(frame: Frame, kinds: dict[str, Kind], recipe: Recipe | None, limit: int) -> dict[str, Any] | None:
     if not (size := frame.table.num_rows):
         return None
-    sums: dict[str, Any] = {"rows": size, "notes": (frame.evidence or {})["notes"]}
+    sums: dict[str, Any] = {"rows": size, "notes": frame.evidence["notes"]}
     outcome = None
     if recipe:
         sample, outcome = Sample(frame, recipe), np.full(size, np.nan)

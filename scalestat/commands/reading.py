@@ -45,7 +45,7 @@ def open_data(job: Job) -> Iterator[tuple[Backend, Source]]:
 
 
 def evidence_of(frame: Frame, name: str) -> Evidence:
-    return (frame.evidence or {})["columns"].get(name, NOTHING)
+    return frame.evidence["columns"].get(name, NOTHING)
 
 
 def glimpse(head: RawBatch, source: Source, name: str, reading: Reading) -> Evidence:

@@ -9,8 +9,11 @@ import pyarrow.parquet as pq
 
 from scalestat.data.files import File
 from scalestat.data.frame import Origin
+from scalestat.data.integer_lists import read_lists
 from scalestat.data.reader import PIECE_ROWS, Reader, batches, column_names, even_size, regrouped
 from scalestat.data.source import Piece, RawBatch
+
+FEWEST_LIST_ROWS = 50_000
 
 
 @functools.lru_cache(maxsize=8)
@@ -72,12 +75,15 @@ def _read_groups(
             stream,
             metadata=footer,
             read_dictionary=repetitive,
-            buffer_size=0 if group.num_rows <= min(PIECE_ROWS, 8 * block_rows) else 1 << 18,
+            buffer_size=1 << 18,
             pre_buffer=remote and group.num_rows <= 4 * PIECE_ROWS,
             page_checksum_verification=True,
         )
         if len(groups) > 1:
             tables = iter([reader.read_row_groups(groups, stored, use_threads=False)])
+        elif lists := _integer_lists(stream, reader, groups[0], stored):
+            others = reader.read_row_groups(groups, [name for name in stored if name not in lists], use_threads=False)
+            tables = iter([pa.table({name: lists[name] if name in lists else others[name] for name in stored})])
         else:
             parts = reader.iter_batches(even_size(group.num_rows, block_rows), groups, stored, use_threads=False)
             tables = (pa.Table.from_batches([part]) for part in parts)
@@ -85,6 +91,15 @@ def _read_groups(
             table = table if table.column_names == list(names) else table.select(stored).rename_columns(list(names))
             yield from batches(table, Origin(file.name, first_row), block_rows)
             first_row += table.num_rows
+
+
+def _integer_lists(stream: pa.NativeFile, reader: pq.ParquetFile, group: int, names: list[str]) -> dict[str, pa.Array]:
+    """The columns that our own decoder takes, if the group is large enough to repay it and small enough to hold."""
+    if not FEWEST_LIST_ROWS <= reader.metadata.row_group(group).num_rows <= 4 * PIECE_ROWS:
+        return {}
+    fields = [field for field in reader.schema_arrow if field.name in names and pa.types.is_list(field.type)]
+    found = {field.name: read_lists(stream, reader.metadata, group, field) for field in fields}
+    return {name: lists for name, lists in found.items() if lists is not None}
 
 
 class ArrowReader(Reader):

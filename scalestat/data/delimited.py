@@ -197,6 +197,7 @@ class Parser:
                 null_values=missing_words(self.notation),
                 decimal_point=self.notation.decimal or ".",
             ),
+            memory_pool=_parser_pool(),
         )
 
     def _repaired(self, rows: bytes) -> tuple[pa.Buffer, tuple[str, ...]]:
@@ -210,7 +211,7 @@ class Parser:
         return pa.py_buffer(self._blank_line.sub(b"\n", b"\n" + rows + b"\n" * (rows[-1] != 10))[1:]), notes
 
     def _strings(self, rows: pa.Buffer, first_row: int) -> pa.Table:
-        types = {name: kind if pa.types.is_dictionary(kind) else pa.string() for name, kind in self.types.items()}
+        types = dict.fromkeys(self.types, pa.string())
         try:
             return self._table(rows, types)
         except pa.ArrowInvalid as error:
@@ -231,18 +232,18 @@ class Parser:
         )
 
 
+def _parser_pool() -> pa.MemoryPool:
+    """The parser reserves a whole block for each text column, which would riddle the system's heap with holes."""
+    return pa.mimalloc_memory_pool() if "mimalloc" in pa.supported_memory_backends() else pa.default_memory_pool()
+
+
 def _blank_rows(table: pa.Table) -> np.ndarray | None:
     """Where every cell is empty; None if nowhere."""
     if any(pa.types.is_floating(column.type) and not column.null_count for column in table.columns):
         return None
     blank = np.ones(table.num_rows, bool)
     for column in map(one_chunk, table.columns):
-        if pa.types.is_floating(column.type):
-            blank &= ~valid(column)
-        elif pa.types.is_dictionary(column.type):
-            blank &= _is_empty(column.dictionary)[to_numpy(column)]
-        else:
-            blank &= _is_empty(column)
+        blank &= ~valid(column) if pa.types.is_floating(column.type) else _is_empty(column)
         if not blank.any():
             return None
     return blank

@@ -37,7 +37,7 @@ class Frame:
     table: pa.Table
     origin: Origin
     filtered: int = 0  # rows of the batch that `data.where` removed
-    evidence: dict[str, Any] | None = None  # what the cells said about their columns' kinds, for `load_dataset`
+    evidence: dict[str, Any] = field(default_factory=dict)  # what the cells said, for `load_dataset`
 
     @property
     def nbytes(self) -> int:

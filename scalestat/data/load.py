@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -31,6 +32,7 @@ class Typing:
     notation: Notation
     where: Node | None = None
     columns: tuple[str, ...] = ()  # those that the frame keeps
+    lasting: bool = False  # the frame will be cached, so its columns are worth moving together
 
     def __call__(self, batch: RawBatch) -> Frame:
         arrays, seen = {}, {}
@@ -41,18 +43,21 @@ class Typing:
             if evidence is not NOTHING:
                 seen[name] = evidence
         rows, origin = batch.table.num_rows, batch.origin
-        kept = in_one_buffer([compact(arrays[name]) for name in self.columns])
+        kept = [arrays[name] for name in self.columns]
+        kept = in_one_buffer([*map(compact, kept)]) if self.lasting else kept
         table = pa.Table.from_arrays(kept, names=list(self.columns)) if kept else batch.table.select([])
-        filtered = 0
+        filtered, levels = 0, {}
         if self.where is not None:
-            from scalestat.data.where import passing
+            from scalestat.data.where import levels_present, passing
 
-            passes = passing(self.where, arrays, rows)
+            passes, levels = passing(self.where, arrays, rows), levels_present(self.where, arrays)
             if filtered := rows - int(np.count_nonzero(passes)):
                 positions = np.flatnonzero(passes).astype(np.int32)
                 table = table.take(from_numpy(positions)) if kept else table.slice(0, len(positions))
                 origin = dataclasses.replace(origin, kept=positions if origin.kept is None else origin.kept[positions])
-        return Frame(table, origin, filtered, {"columns": seen, "notes": dict.fromkeys(batch.notes, 1)})
+        return Frame(
+            table, origin, filtered, {"columns": seen, "notes": dict.fromkeys(batch.notes, 1), "levels": levels}
+        )
 
 
 def load_dataset(read: Read, source: Source, needs: Needs, data: Data, keep: bool) -> Dataset:
@@ -67,7 +72,7 @@ def load_dataset(read: Read, source: Source, needs: Needs, data: Data, keep: boo
     def typed(readings: Readings, where: Node | None = None, columns: Sequence[str] = ()) -> Store[Frame]:
         source.expect(_parser_types(readings, where))
         batches = read(source, list(readings) or source.columns[:1])
-        return batches.map(Typing(readings, source.notation, where, tuple(columns)))
+        return batches.map(Typing(readings, source.notation, where, tuple(columns), keep))
 
     frames, total = None, None
     doubtful = {name: reading for name, reading in readings.items() if _in_doubt(reading, head, name)}
@@ -94,6 +99,10 @@ def load_dataset(read: Read, source: Source, needs: Needs, data: Data, keep: boo
         frames = typed(final, where, needs.columns)
         frames = frames.cache() if keep else frames
     notes += [note for name, reading in final.items() for note in remarks(name, reading, seen[name])]
+    if where is not None:
+        own = {name: final[name] for name in names_in(where)}
+        first = Typing(own, source.notation, where)(head)
+        notes += _absent_levels(where, kinds, first, lambda: frames if keep else typed(own, where))
     details = {**source.details(), "kinds": kinds}
     if found := {name: how for name, reading in final.items() if (how := detected(reading, seen[name]))}:
         details["columns"] = found
@@ -105,8 +114,21 @@ def load_dataset(read: Read, source: Source, needs: Needs, data: Data, keep: boo
     return dataset
 
 
-def _evidence(frame: Frame) -> dict[str, object] | None:
+def _evidence(frame: Frame) -> dict[str, Any]:
     return frame.evidence
+
+
+def _absent_levels(
+    where: Node, kinds: Mapping[str, Kind], first: Frame, whole: Callable[[], Store[Frame]]
+) -> list[str]:
+    """A misspelt level would make `!=` pass every row without a word."""
+    from scalestat.data.where import named_levels
+
+    absent = {pair for pair in named_levels(where) if kinds[pair[0]] == "text"} - first.evidence["levels"].keys()
+    if absent:
+        absent -= whole().reduce(_evidence)["levels"].keys()
+    note = "`data.where` compares {!r} with {!r}, which no row holds. Check its spelling."
+    return [note.format(*pair) for pair in sorted(absent)]
 
 
 def _traits_of(head: Evidence, whole: Evidence | None) -> Evidence:
@@ -143,7 +165,7 @@ def _guess(head: RawBatch, source: Source, uses: Needs) -> tuple[Readings, dict[
             "list" if name in uses.sets else kind, name in uses.labels, name in uses.values, untyped
         )
     glimpse = RawBatch(head.table.slice(0, 2048), head.origin, head.notation)
-    found = (Typing(readings, source.notation)(glimpse).evidence or {})["columns"]
+    found = Typing(readings, source.notation)(glimpse).evidence["columns"]
     seen = {name: found.get(name, NOTHING) for name in readings}
     readings = {name: decide(reading, seen[name], seen) for name, reading in readings.items()}
     for name in uses.sets:  # stored text is text even if the first lists are empty
@@ -179,8 +201,6 @@ def _parser_types(readings: Readings, where: Node | None) -> Mapping[str, pa.Dat
     exact = names_in(where) if where is not None else ()
     types = {}
     for name, reading in readings.items():
-        if reading.kind in ("text", "boolean") and not (reading.label and not reading.value):
-            types[name] = pa.dictionary(pa.int32(), pa.string())
-        elif not reading.label and (reading.kind == "number" or reading.kind == "integer" and name not in exact):
+        if not reading.label and (reading.kind == "number" or reading.kind == "integer" and name not in exact):
             types[name] = pa.float64()
     return types

@@ -50,6 +50,22 @@ def compared_with_text(node: Node) -> set[str]:
     return {one.name for one, other in _pairs(node) if isinstance(one, Name) and isinstance(other, Text)}
 
 
+def named_levels(node: Node) -> set[tuple[str, str]]:
+    """Each column with each text that it is tested to equal."""
+    tests = (part for part in walk(node) if isinstance(part, Call) and part.function in ("==", "!=", "in"))
+    pairs = (pair for test in tests for pair in _pairs(test))
+    return {
+        (one.name, other.value.strip()) for one, other in pairs if isinstance(one, Name) and isinstance(other, Text)
+    }
+
+
+def levels_present(node: Node, columns: Columns) -> dict[tuple[str, str], int]:
+    """Those of `named_levels` that some row holds."""
+    texts = (pair for pair in named_levels(node) if pa.types.is_dictionary(columns[pair[0]].type))
+    tests = {pair: Call("==", (Name(pair[0]), Text(pair[1]))) for pair in texts}
+    return {pair: 1 for pair, test in tests.items() if (_Filter(columns).truth(test) == 1).any()}
+
+
 def _refuse(problem: str) -> SpecError:
     return SpecError(f"In `data.where`: {problem}")
 

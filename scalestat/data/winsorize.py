@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from scalestat.data.arrow import from_numpy, to_numpy, valid
-from scalestat.data.frame import Dataset, Frame
+from scalestat.data.frame import Dataset, Frame, Kind
 from scalestat.errors import SpecError
 from scalestat.store import Store
 
@@ -46,17 +46,10 @@ def winsorize(dataset: Dataset, quantiles: Bounds, keep: bool) -> Dataset:
         notes.append(
             f"{name!r} was winsorized: {raised:,} values raised to {low:.6g}, {lowered:,} lowered to {high:.6g}."
         )
-    dataset = clip(dataset, bounds)
-    frames = dataset.frames.cache(consume=True) if keep else dataset.frames
-    return Dataset(
-        frames, dataset.kinds, dataset.name, (*dataset.notes, *notes), {**dataset.details, "winsorize": details}
-    )
-
-
-def clip(dataset: Dataset, bounds: Bounds) -> Dataset:
-    """The dataset, lazily, with columns clipped at known bounds."""
-    kinds = {name: "number" if name in bounds else kind for name, kind in dataset.kinds.items()}
-    return dataclasses.replace(dataset, frames=dataset.frames.map(partial(clipped, bounds)), kinds=kinds)  # type: ignore[arg-type]
+    kinds: dict[str, Kind] = {name: "number" if name in bounds else kind for name, kind in dataset.kinds.items()}
+    frames = dataset.frames.map(partial(clipped, bounds))
+    frames = frames.cache(consume=True) if keep else frames
+    return Dataset(frames, kinds, dataset.name, (*dataset.notes, *notes), {**dataset.details, "winsorize": details})
 
 
 def _values(frame: Frame, name: str) -> np.ndarray:

@@ -12,6 +12,7 @@ from scalestat.data.arrow import from_codes, from_numpy, from_strings, narrowest
 from scalestat.data.cells import BOOLEAN, DATE, FAMILIES, MISSING, NUMBER, PLACEHOLDER, TEXT
 from scalestat.data.evidence import Evidence, Example, Reading
 from scalestat.data.frame import Origin
+from scalestat.data.short_texts import dictionary_encoded
 from scalestat.data.source import Notation
 
 FEW = 1024  # the verdicts on a dictionary up to this size are remembered
@@ -34,7 +35,7 @@ class Lexicon:
 def from_text(array: pa.Array, reading: Reading, notation: Notation, origin: Origin) -> tuple[pa.Array, Evidence]:
     distinct = not pa.types.is_dictionary(array.type)  # a stored dictionary may repeat a string
     if distinct:
-        array = array.dictionary_encode()
+        array = dictionary_encoded(array)
     elif len(array.dictionary) > max(len(array), FEW):
         array = array.dictionary_decode().dictionary_encode()
     raw = array.dictionary if array.dictionary.type == pa.string() else array.dictionary.cast(pa.string())

@@ -5,17 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalestat.data.frame import Frame
-from scalestat.design.keys import Distinct, hash_ids, scramble
+from scalestat.design.keys import Distinct
 from scalestat.design.layout import Layout, encode
+from scalestat.design.lots import draw_lots
 from scalestat.design.recipe import Recipe
 from scalestat.design.sample import Sample
 from scalestat.design.survey import Survey
 from scalestat.kernels.block import Block
-from scalestat.spec.expression import names_in
 from scalestat.spec.formula import Key
 from scalestat.store import Store
-
-TIE_BITS = 16  # the end of a row's lot, which orders the rows that are alike in all that the fit sees
 
 
 @dataclass(frozen=True)
@@ -81,30 +79,8 @@ class Encoder:
             first += len(levels.hashes)
         block = encode(sample, layout, values, self.dtype)
         if model.bias_correction == "jackknife":
-            values["id:"] = sample.columns.ids(model.time) if model.time else _lot(sample, block, model.solver.seed)
+            values["id:"] = sample.columns.ids(model.time) if model.time else draw_lots(sample, block)
         if self.effects.key is None and not model.is_linear and len(block.indices) > block.size:
             # Rows with equally many indicators together: the kernels' loops then end where the processor expects.
             block = block.take(np.argsort(np.diff(block.starts).astype(np.uint16), kind="stable"))
         return [block]
-
-
-def _lot(sample: Sample, block: Block, seed: int) -> np.ndarray:
-    """A random place for each row that depends on what it holds alone, never on its position or the backend."""
-    recipe = sample.recipe
-    needs, formula = recipe.request.needs, recipe.request.formula
-    columns = {
-        name: sample.columns.ids(name)
-        if name not in needs.values or recipe.kinds[name] in ("text", "date")
-        else sample.numbers(name) + 0.0
-        for name in sorted(needs.values | needs.labels)
-    }
-    # Clusters and subgroups must not move the slopes.
-    fitted = needs.values | {name for key in formula.fixed_effects for name in key}
-    fitted |= {name for factor in formula.factors for name in names_in(factor.node)}
-    content = hash_ids([column for name, column in columns.items() if name in fitted], seed)
-    if recipe.request.formula.has_sets:
-        running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(scramble(block.indices.astype(np.uint64)))])
-        content = scramble(content + np.diff(running[block.starts]))
-    return content >> np.uint64(TIE_BITS) << np.uint64(TIE_BITS) | hash_ids([*columns.values()]) % np.uint64(
-        2**TIE_BITS
-    )

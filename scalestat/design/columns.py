@@ -95,8 +95,8 @@ class Columns:
         """Where each row's items start, and the items. An item may repeat in a row; a null item is none."""
         array = self._array(name)
         if not self.size:
-            return np.zeros(1, np.int64), Coded(np.empty(0, np.int32), np.empty(0, np.int64))
-        starts = to_numpy(array.offsets).astype(np.int64)
+            return np.zeros(1, np.int32), Coded(np.empty(0, np.int32), np.empty(0, np.int64))
+        starts = to_numpy(array.offsets)
         items = array.values.slice(starts[0], starts[-1] - starts[0])
         if pa.types.is_string(items.type) or pa.types.is_large_string(items.type):
             items = items.dictionary_encode()
@@ -107,5 +107,5 @@ class Columns:
             kept = np.repeat(used, np.diff(starts))
             kept &= valid(items)
             values, before = values[kept], np.concatenate([[0], np.cumsum(kept)])
-            starts = np.append(before[starts[:-1][used]], len(values))
+            starts = np.append(before[starts[:-1][used]], len(values)).astype(np.int32)
         return starts, Coded(values, np.array(items.dictionary.to_pylist(), str)) if text else code_values(values)

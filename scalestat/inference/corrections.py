@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from scalestat.design.basis import Basis
-from scalestat.design.blocks import TIE_BITS
 from scalestat.design.groups import first_rows, keep_rows, median_id
 from scalestat.design.keys import at_most, changes, hash_ids, ids_of
+from scalestat.design.lots import TIE_BITS
 from scalestat.errors import DataError, EstimationError
 from scalestat.kernels.block import Block, take
 from scalestat.models.pruning import prune_groups

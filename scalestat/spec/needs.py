@@ -8,6 +8,8 @@ from scalestat.spec.expression import CONSTANTS, Name, Node, Parser, names_in, p
 from scalestat.spec.formula import Formula, Key, parse_formula, parse_key
 from scalestat.spec.schema import Model
 
+STREAMING_ROWS = 200_000  # fewer are cheaper to keep than to read twice
+
 
 @dataclass(frozen=True)
 class Needs:
@@ -83,3 +85,10 @@ def resolve(name: str, model: Model, columns: Sequence[str]) -> Request:
 
 def _is_label(role: str, node: Node) -> bool:
     return role != "value" and isinstance(node, Name)
+
+
+def streams(requests: Sequence[Request], estimated_rows: int) -> bool:
+    """One pooled linear model needs sums only, so it keeps no rows."""
+    model = requests[0].model
+    plain = model.is_linear and model.type == "pooled" and model.solver.method == "newton" and not model.solver.start
+    return len(requests) == 1 and plain and estimated_rows > STREAMING_ROWS
