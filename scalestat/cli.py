@@ -217,6 +217,7 @@ def schema() -> None:
 def main() -> None:
     gc.set_threshold(20_000)  # imports make many objects and no garbage
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # looking for them reads every package's metadata
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")  # by default its idle threads spin through whole passes
     try:
         app(prog_name="scalestat")
     except SystemExit as stop:

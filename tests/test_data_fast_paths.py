@@ -1,5 +1,7 @@
 """Our own decoders against Arrow's."""
 
+from decimal import Decimal
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -8,8 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from reading import load, saved
 
-from scalestat.data import short_texts
+from scalestat.data import delimited, plain_rows, short_texts
+from scalestat.data.dialect import Dialect
 from scalestat.data.integer_lists import read_lists
+from scalestat.data.source import Notation
 from scalestat.errors import DataError
 
 DELTAS = "DELTA_BINARY_PACKED"
@@ -120,3 +124,51 @@ def test_short_texts_are_encoded_as_arrow_encodes_them(words, skipped, numbers):
     assert found.indices.to_pylist() == expected.indices.to_pylist()
     suits = len(expected.dictionary) <= 127 and max(len(word.encode()) for word in words) <= 15
     assert (found.indices.type == pa.int8()) == suits
+
+
+def parsed(text, fewest_bytes, delimiter=",", decimal=".", na=None):
+    """The table of a CSV piece with the columns number, text, unused, number; and whether our sweep made it."""
+    dialect = Dialect(delimiter, "utf-8", 0, 1, ("a", "b", "c", "d"), decimal)
+    types = {"d": pa.float64(), "b": pa.string(), "a": pa.float64()}
+    parser, swept = delimited.Parser(None, dialect, Notation(decimal, na=na), types, 0, True, b""), []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(plain_rows, "FEWEST_BYTES", fewest_bytes)
+        patch.setattr(delimited, "parse_plain", lambda *given: swept.append(plain_rows.parse_plain(*given)) or swept[0])
+        try:
+            table = parser._table(pa.py_buffer(text.encode()), types)
+        except pa.ArrowInvalid:
+            return None, False
+    return repr(table.to_pydict()), swept[0] is not None
+
+
+def test_decimals_are_rounded_correctly():
+    random = np.random.default_rng(0)
+    values = random.normal(size=60_000) * 10.0 ** random.integers(-2, 12, 60_000)
+    texts = [f"{value:.{digits}g}" for value, digits in zip(values, random.integers(12, 20, 60_000), strict=True)]
+    for value in [*values[:20_000].tolist(), *2.0 ** np.arange(-3, 60)]:  # next to halfway between two floats
+        for side in (-np.inf, np.inf):
+            texts.append(f"{(Decimal(value) + Decimal(np.nextafter(value, side))) / 2:.19g}")
+    table, swept = parsed("".join(f"{text},,,0\n" for text in texts), 0)
+    assert swept
+    assert table == repr({"d": [0.0] * len(texts), "b": [""] * len(texts), "a": [*map(float, texts)]})
+
+
+ODD = ["", "NA", "-", ".", "-0", "5.", ".5", "-.5", "+1", "007", "1e5", " 1", "1 ", "inf", "0.", "1.2.3", "-999", "é"]
+ODD += ['"1.5"', '""', '"NA"', '"a,b"', 'a"b', '"a"b', '"a""b"', '"', "a\rb", '"a\nb"', "9" * 19, "9" * 20, "x" * 5000]
+
+
+@settings(max_examples=400, deadline=None, derandomize=True)
+@given(
+    st.dictionaries(st.integers(0, 79), st.sampled_from(ODD) | st.text('01.,-"\r\n e', max_size=4), max_size=3),
+    st.sampled_from(["\n", "\r\n"]),
+    st.sampled_from(
+        [{}, {"delimiter": ";", "decimal": ","}, {"delimiter": "\t"}, {"na": ("-999", "5.")}, {"na": ("-",)}]
+    ),
+)
+def test_a_swept_piece_is_what_arrow_makes_of_it(changes, end, spelling):
+    cells = [changes.get(place, ["-1.25", '"north"', "x", "17"][place % 4]) for place in range(80)]
+    cells = [cell.replace(".", spelling.get("decimal", ".")) for cell in cells]
+    text = "".join(spelling.get("delimiter", ",").join(cells[row : row + 4]) + end for row in range(0, 80, 4))
+    table, swept = parsed(text, 0, **spelling)
+    assert table == parsed(text, 10**9, **spelling)[0]
+    assert swept or "-999" in spelling.get("na", ()) or not set(changes.values()) <= {"", "1e5", "-0", ".5", '"1.5"'}

@@ -21,6 +21,7 @@ from scalestat.data.cells import missing_words
 from scalestat.data.dialect import Dialect, is_total, sniff, total_note
 from scalestat.data.files import File
 from scalestat.data.frame import Origin
+from scalestat.data.plain_rows import parse_plain
 from scalestat.data.reader import Reader, batches
 from scalestat.data.records import cut
 from scalestat.data.source import Notation, Piece, RawBatch
@@ -174,12 +175,19 @@ class Parser:
         return re.compile(rb"\n(?:[ \t\r" + re.escape(self.dialect.delimiter.encode()) + rb']|"")*+(?=\n)')
 
     def _table(self, rows: pa.Buffer, types: Mapping[str, pa.DataType]) -> pa.Table:
+        marks, missing = self.dialect.delimiter + (self.notation.decimal or "."), missing_words(self.notation)
+        if (table := parse_plain(rows, self.dialect.names, types, marks, missing, self._numbers)) is not None:
+            return table
         try:
             return self._read(rows, types, PARSE_BYTES)
         except pa.ArrowInvalid as error:
             if "straddl" not in str(error):  # a row longer than a block
                 raise
             return self._read(rows, types, len(rows) + 1)
+
+    def _numbers(self, cells: pa.Buffer) -> pa.ChunkedArray:
+        parser = dataclasses.replace(self, dialect=dataclasses.replace(self.dialect, names=("cell",)))
+        return parser._read(cells, {"cell": pa.float64()}, len(cells) + 1).column(0)
 
     def _read(self, rows: pa.Buffer, types: Mapping[str, pa.DataType], block: int, on_ragged: Any = None) -> pa.Table:
         return arrow_csv.read_csv(
@@ -192,6 +200,7 @@ class Parser:
                 invalid_row_handler=on_ragged,
             ),
             arrow_csv.ConvertOptions(
+                check_utf8=bool(np.frombuffer(rows, np.uint8).max(initial=0) > 127),  # slow, and needless in ASCII
                 column_types=types,
                 include_columns=list(types),
                 null_values=missing_words(self.notation),
