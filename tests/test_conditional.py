@@ -12,6 +12,7 @@ from scipy.special import expit, softmax
 from scipy.stats import nchypergeom_fisher
 
 from scalestat.errors import DataError, EstimationError
+from scalestat.kernels import host
 from scalestat.models import conditional
 
 FRAME = panel(3, groups=60, periods=11, kept=0.6)
@@ -73,6 +74,25 @@ def test_exact_likelihood_by_enumeration(options, kind, block_rows):
     elif options.keys() & {"se", "cluster"}:
         expected = expected @ meat @ expected * g / (g - 1)
     np.testing.assert_allclose(errors(result, TERMS), np.sqrt(expected.diagonal()), rtol=1e-6)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("spread", [3, 30, 300])
+def test_groups_whose_rows_lie_far_apart(spread, compiled, monkeypatch):
+    """The intercept that scales the recursion is only roughly solved; the likelihood must not depend on it."""
+    monkeypatch.setattr(host, "SMALL_CELLS", -1 if compiled else 10**9)
+    rng, frame = np.random.default_rng(spread), panel(6, groups=300, periods=9, kept=0.8)
+    frame["o"] = spread * rng.exponential(size=len(frame)) * (rng.random(len(frame)) < 0.3) * (2 * frame.y - 1)
+    frame["k"] = rng.integers(12, size=len(frame))
+
+    def columns(rows):
+        return np.column_stack([rows.x, rows.k.to_numpy()[:, None] == np.arange(1, 12)])
+
+    result = fit(frame, "y ~ x + C(k) | id", type="conditional", offset="o", effects=False)
+    _, logs, scores, informations = enumerated(frame, estimates(result), columns)
+    assert np.abs(scores.sum(0)).max() < 1e-7
+    assert result.statistics["log_likelihood"] == pytest.approx(logs.sum(), rel=1e-10)
+    np.testing.assert_allclose(result.covariance, np.linalg.inv(informations.sum(0)), rtol=1e-5, atol=1e-9)
 
 
 def test_more_regressors_than_a_group_has_rows():

@@ -10,6 +10,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from scalestat.spec.expression import Node
 from scalestat.store import Array
 
@@ -105,6 +107,24 @@ class Arrays(ABC):
             node = differentiate(node, variable) if len(found) <= order else node
         return found
 
+    def shifted(self, table: Array, reverse: bool = False) -> Array:
+        """Each row moved on to the next, or back, and 0 in the one that is left free."""
+        blank = 0 * table[:1]
+        return self.concatenate([table[1:], blank] if reverse else [blank, table[:-1]], 0)
+
+    def running_products(self, start: Array, stay: Array, move: Array, reverse: bool = False) -> Array:
+        """The table on reaching each position, if a position turns it into `stay · table + move · shifted(table)`."""
+
+        def step(table: Array, kept: Array, moved: Array) -> tuple[Array, Array]:
+            return kept * table + moved * self.shifted(table, reverse), table
+
+        return self.scan(step, start, (stay, move), reverse)
+
+    def contract(self, left: Array, right: Array) -> Array:
+        """Σ left right′ over all axes but the last."""
+        left, right = (self.reshape(side, (-1, side.shape[-1])) for side in (left, right))
+        return self.transpose(left, (1, 0)) @ right
+
     def divide(self, top: Array, bottom: Array) -> Array:
         """top / bottom, and 0 where bottom is 0 or so near it that its inverse would overflow."""
         return self.where(self.abs(bottom) < 1e-300, 0.0, top / bottom)
@@ -162,6 +182,19 @@ class Rows(ABC):
     @abstractmethod
     def level_gram(self, weights: Array, names: tuple[str, ...], size: int) -> Array:
         """D′WD less its part between groups, where each of `names` lights one of D's `size` columns. May be sparse."""
+
+    def by_slot(self, xp: Arrays) -> Array:
+        """X as group, `slot` in the group, column. Slots past a group's end hold the block's first row."""
+        length, groups = self.count("slot"), self.count("group")
+        numbers = xp.real(np.arange(self["y"].shape[0]))
+        numbers = numbers * xp.real(self.weigh(xp.zeros_like(numbers) + 1) > 0)
+        numbers = xp.segment_sum(numbers, self.codes("group") * length + self.codes("slot"), groups * length)
+        return xp.take(self.expanded(), xp.whole(xp.reshape(numbers, (groups, length))))
+
+    def paired_gram(self, xp: Arrays, pairs: Array) -> Array:
+        """X′HX for a symmetric H that links rows only within groups, given as slot, slot, group."""
+        x = self.by_slot(xp)
+        return xp.contract(x, xp.transpose(pairs, (2, 0, 1)) @ x)
 
     def exp_shifted(self, xp: Arrays, values: Array, changes: Array) -> Array:
         """exp(values + X changes), one column for each of `changes`, which is 0 for dense columns but the constant."""

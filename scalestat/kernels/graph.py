@@ -3,15 +3,14 @@
 import numpy as np
 
 from scalestat.kernels.compile import kernel, ordered_kernel
+from scalestat.kernels.loops import aligned_zeros
 
 PANEL = 4
 
 
 def zero_panels(count: int, size: int) -> np.ndarray:
     """Aligned, so that no level's four values straddle two cache lines."""
-    buffer = np.zeros((count * size + 1) * PANEL)
-    start = -buffer.ctypes.data // buffer.itemsize % PANEL
-    return buffer[start : start + count * size * PANEL].reshape(count, size, PANEL)
+    return aligned_zeros(count * size, PANEL).reshape(count, size, PANEL)
 
 
 def to_panels(x: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from scalestat.kernels import loops
+from scalestat.kernels import group_loops, loops
 from scalestat.kernels.arrays import WIDE, Arrays, CellSums, Rows, lazy
 from scalestat.kernels.block import Block
 from scalestat.kernels.grams import Gram, WideOuter, wide_gram
@@ -13,6 +13,7 @@ from scalestat.kernels.loops import CACHE_CELLS, aligned_zeros
 from scalestat.store import Array, Sums, Task, add
 
 SMALL_CELLS = 150_000  # up to here plain BLAS on the expanded block beats loading Numba
+FEW_SLOTS = 32  # BLAS is faster on longer groups
 
 
 def _special(name: str, *leading: int) -> Any:
@@ -83,6 +84,14 @@ class HostArrays(Arrays):
             outputs = outputs if outputs.size else np.empty((length, *output.shape))
             outputs[position] = output
         return outputs
+
+    def running_products(self, start: Array, stay: Array, move: Array, reverse: bool = False) -> Array:
+        if not self.compiled:
+            return super().running_products(start, stay, move, reverse)
+        out = np.empty((len(stay), *start.shape))
+        out[-1 if reverse else 0] = start
+        group_loops.running_products(stay, move, -1 if reverse else 1, out)
+        return out
 
     def iterate(self, step: Callable[[Any], tuple[Any, Array]], state: Any, limit: int) -> Any:
         for _ in range(limit):
@@ -186,6 +195,15 @@ class HostRows(Rows):
         if not self.compiled:
             return HOST.outer_sum(self._matrix, weights)
         return Gram(self.block, weights).add_to(None)
+
+    def paired_gram(self, xp: Arrays, pairs: Array) -> Array:
+        if not self.compiled or len(pairs) > FEW_SLOTS:
+            return super().paired_gram(xp, pairs)
+        edges = np.searchsorted(self.codes("group"), np.arange(self.count("group") + 1))
+        room, out = aligned_zeros(len(pairs) + 3, self.width), aligned_zeros(self.width, self.width)
+        group_loops.paired_gram(*self.parts, edges, np.ascontiguousarray(pairs), room, out)
+        out[: self.split, self.split :] = out[self.split :, : self.split].T
+        return out
 
     def segment_rows(self, weights: Array, name: str) -> Array:
         codes, count = self.codes(name), self.count(name)

@@ -1,7 +1,8 @@
 """Conditional logit: the exact likelihood, and the approximations of Efron and Breslow.
 
-Given its number of events k, a group's likelihood is free of its intercept. So the intercept may be chosen to make k
-the expected number. The recursion then runs on true probabilities, that of k is never small, and nothing overflows.
+Given its number of events k, a group's likelihood is free of its intercept. So the intercept may be chosen to put k
+within a few standard deviations of the expected number. The recursion then runs on true probabilities and only adds
+positive numbers, that of k is far from underflow, and nothing overflows.
 """
 
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from scalestat.design.groups import first_rows, keep_rows
 from scalestat.errors import SpecError
 from scalestat.kernels.arrays import Arrays, Rows, lazy
 from scalestat.kernels.block import Block
-from scalestat.models.structure import BlockTask, Fitted
+from scalestat.models.structure import BlockTask, Fitted, solve_groups
 from scalestat.progress import log
 from scalestat.store import Array, Store, Sums
 
@@ -58,9 +59,10 @@ def _arrange(block: Block, ties: str) -> Iterator[Block]:
     extra = {"flipped": flipped[group].astype(np.int8), "slot": (np.arange(block.size) - first[group]).astype(np.int32)}
     aside, block = block.aside, replace(block, values=block.values | extra, aside=None)
     steps = np.maximum(2 ** np.ceil(np.log2(sizes)) / 4, 4)
-    lengths = (np.ceil(sizes / steps) * steps).astype(np.int64)
-    for length in np.unique(lengths).tolist():
-        members = np.flatnonzero(lengths == length)
+    classes = np.ceil(sizes / steps) * steps
+    for size_class in np.unique(classes):
+        members = np.flatnonzero(classes == size_class)
+        length = int(size_class if np.ptp(sizes) else sizes[0])  # each length costs TensorFlow a compilation
         states = int(min(2 ** np.ceil(np.log2(followed[members].max())), length // 2)) + 1
         for part in np.array_split(members, min(len(members), -(-len(members) * length * states // STATE_CELLS))):
             alike = keep_rows(block, np.isin(np.arange(len(sizes)), part)[group])
@@ -75,35 +77,27 @@ class Exact:
         self.fitted, self.xp, rows = fitted, fitted.xp, fitted.rows
         self.length, self.groups, self.states = rows.count("slot"), rows.count("group"), rows.count("states")
         self.cell = rows.codes("slot") * self.groups + rows.codes("group")
-        self.flipped, at = rows["flipped"], fitted.family.at
+        intercepts = solve_groups(fitted, tolerance=10 / self.length**0.5)  # about 5 standard deviations of k, or less
+        self.family = fitted.at(fitted.partial + fitted.spread(intercepts))
+        self.flipped, at = rows["flipped"], self.family.at
         self.real = self.xp.real(rows.weigh(self.xp.zeros_like(at.mean) + 1) > 0)
         self.chance = self._table(self.xp.where(self.flipped == 1, at.rise, at.mean))
+        self.miss = self._table(self.xp.where(self.flipped == 1, at.mean, at.rise)) + (1 - self._table(1.0))
 
     def _table(self, values: Array) -> Array:
         """Cells past a group's end hold 0."""
         cells = self.xp.segment_sum(values * self.real, self.cell, self.length * self.groups)
         return self.xp.reshape(cells, (self.length, self.groups))
 
-    def _shifted(self, table: Array, up: bool) -> Array:
-        blank = 0 * table[:1]
-        return self.xp.concatenate([blank, table[:-1]] if up else [table[1:], blank], 0)
-
     @lazy
     def _sweeps(self) -> tuple[Array, Array, Array]:
         """P(j events before a row), P(the row is an event and the rest complete k | j before) / P(k), and P(k)."""
         xp, counts = self.xp, self.xp.real(np.arange(self.states))[:, None]
         events = self.fitted.by_group(xp.abs(self.fitted.rows["y"] - self.flipped) * self.real)
-
-        def sweep(up: bool, count: Array) -> Array:
-            def step(state: Array, chance: Array) -> tuple[Array, Array]:
-                return state + chance * (self._shifted(state, up) - state), state
-
-            return xp.scan(step, xp.real(counts == count), (self.chance,), reverse=not up)
-
-        before, after = sweep(True, 0 * events), sweep(False, events)
-        completed = self.chance[:, None] * xp.concatenate([after[:, 1:], 0 * after[:, :1]], 1)
-        total = (1 - self.chance[0]) * after[0, 0] + completed[0, 0]
-        return before, completed / total, total
+        before = xp.running_products(xp.real(counts == 0 * events), self.miss, self.chance)
+        after = xp.running_products(xp.real(counts == events), self.miss, self.chance, reverse=True)
+        total = self.miss[0] * after[0, 0] + self.chance[0] * after[0, 1]
+        return before[:, :-1], (self.chance / total)[:, None] * after[:, 1:], total
 
     @lazy
     def _inclusion(self) -> Array:
@@ -113,7 +107,7 @@ class Exact:
     @lazy
     def loss(self) -> Array:
         share = self.xp.divide(self.xp.log(self._sweeps[2]), self.fitted.by_group(self.real))
-        return self.fitted.family.loss + self.fitted.spread(share)
+        return self.family.loss + self.fitted.spread(share)
 
     @lazy
     def expected(self) -> Array:
@@ -124,28 +118,27 @@ class Exact:
         """For each row, the mean of its event times the sum of `followed` over the events before it."""
         xp, (before, completed, _) = self.xp, self._sweeps
 
-        def step(state: Array, chance: Array, reached: Array, rest: Array, value: Array) -> tuple[Array, Array]:
-            taken = self._shifted(state + reached[:, None] * value, up=True)
-            return state + chance * (taken - state), xp.sum(rest[:, None] * state, 0)
+        def step(state: Array, *slices: Array) -> tuple[Array, Array]:
+            chance, miss, reached, rest, value = slices
+            taken = xp.shifted(state + reached[:, None] * value)
+            return miss * state + chance * taken, xp.sum(rest[:, None] * state, 0)
 
         start = xp.zeros_like(before[0][:, None] * followed[0])
-        return xp.transpose(xp.scan(step, start, (self.chance, before, completed, followed)), (2, 0, 1))
+        return xp.scan(step, start, (self.chance, self.miss, before, completed, followed))
 
     def information(self) -> Sums:
-        """The covariance of Σ y x, as a half that adds up to the whole with its transpose."""
-        xp, rows = self.xp, self.fitted.rows
-        numbers = self._table(xp.real(np.arange(self.real.shape[0])))
-        x = xp.take(rows.expanded(), xp.whole(xp.transpose(numbers, (1, 0))))  # group, position, column
-        inclusion = xp.transpose(self._inclusion, (1, 0))[:, :, None]
-        weight = self._table(rows.weigh(self.real))[0][:, None, None]
+        """The covariance of Σ y x. `_earlier` gives a half that adds up to the whole with its transpose."""
+        xp, rows, inclusion = self.xp, self.fitted.rows, self._inclusion
+        weight = self._table(rows.weigh(self.real))[0]
         if self.length < rows.width:  # then it is cheaper to follow each row's indicator, and multiply by x after
-            own = xp.real(np.eye(self.length))
-            half = self._earlier(own[:, :, None]) + inclusion * (own - xp.transpose(inclusion, (0, 2, 1))) / 2
-            half = (half * weight) @ x
-        else:
-            x = x - xp.sum(inclusion * x, 1)[:, None] * xp.divide(1.0, xp.sum(inclusion, 1))[:, None]
-            half = (self._earlier(xp.transpose(x, (1, 2, 0))) + inclusion * x / 2) * weight
-        half = xp.transpose(xp.reshape(x, (-1, rows.width)), (1, 0)) @ xp.reshape(half, (-1, rows.width))
+            own = xp.real(np.eye(self.length))[:, :, None]
+            half = self._earlier(own)
+            pairs = half + xp.transpose(half, (1, 0, 2)) + inclusion[:, None] * (own - inclusion)
+            return {"gram": rows.paired_gram(xp, pairs * weight)}
+        x, inclusion = rows.by_slot(xp), xp.transpose(inclusion, (1, 0))[:, :, None]
+        x = x - xp.sum(inclusion * x, 1)[:, None] * xp.divide(1.0, xp.sum(inclusion, 1))[:, None]
+        half = xp.transpose(self._earlier(xp.transpose(x, (1, 2, 0))), (2, 0, 1)) + inclusion * x / 2
+        half = xp.contract(x, half * weight[:, None, None])
         return {"gram": half + xp.transpose(half, (1, 0))}
 
 

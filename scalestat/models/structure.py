@@ -65,7 +65,7 @@ class Fitted:
 
     @lazy
     def intercepts(self) -> Array:
-        return _solve_groups(self)
+        return solve_groups(self)
 
     @lazy
     def eta(self) -> Array:
@@ -131,7 +131,7 @@ def _start_groups(fitted: Fitted, weight: Array) -> tuple[Array, Array]:
     return start, start + centre
 
 
-def _solve_groups(fitted: Fitted) -> Array:
+def solve_groups(fitted: Fitted, tolerance: float = 1e-7) -> Array:
     """Newton's method on all groups at once, each kept inside the bracket that its scores have shown."""
     xp, rows, likelihood = fitted.xp, fitted.rows, fitted.structure.likelihood
     start, level = _start_groups(fitted, fitted.by_group(rows.weigh(xp.zeros_like(fitted.partial) + 1)))
@@ -154,7 +154,7 @@ def _solve_groups(fitted: Fitted) -> Array:
             pull = xp.divide(fitted.by_group(outside * (anchor - eta)), fitted.by_group(outside))
             move = xp.where(xp.isfinite(score), move, pull)
         low, high = xp.where(move > 0, intercept, low), xp.where(move < 0, intercept, high)
-        unsettled = (xp.abs(move) > 1e-7 * unit) & (high - low > 1e-13 * unit)  # a bracket closes on a link's bound
+        unsettled = (xp.abs(move) > tolerance * unit) & (high - low > 1e-13 * unit)  # it may close on a bound
         moved = intercept + xp.minimum(xp.maximum(move, -reach), reach)
         moved = xp.where(unsettled & ((moved <= low) | (moved >= high)), (low + high) / 2, moved)
         return (moved, low, high, xp.where(xp.abs(move) > reach, 2 * reach, reach)), xp.all(~unsettled)
