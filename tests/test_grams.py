@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from scalestat.kernels import pair_counts
 from scalestat.kernels.block import Block
 from scalestat.kernels.grams import Gram, wide_gram
 from scalestat.solve.cholesky import Inverse, factor_definite, factor_independent
@@ -25,9 +24,8 @@ def random_block(random, rows, split):
 
 @pytest.mark.parametrize("split", [1, 3])
 @pytest.mark.parametrize("ways", ["c", "c" * 8, "c" * 19, "ccwcpc", "wc", "p"])
-def test_blocks_add_up_whichever_way_each_takes(monkeypatch, split, ways):
+def test_blocks_add_up_whichever_way_each_takes(split, ways):
     """Counted at weight 1, listed with weights, or plain."""
-    monkeypatch.setattr(pair_counts, "RUN_ROWS", 250)
     random, parts, expected = np.random.default_rng(split), [], 0
     for number, way in enumerate(ways):
         block, matrix = random_block(random, [1000, 1, 0, 251][number % 4], split)

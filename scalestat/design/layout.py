@@ -137,9 +137,13 @@ def _light_items(
         for position in range(starts[row], starts[row + 1]):
             out[filled] = indices[position]
             filled += 1
-        first = filled
+        first, highest = filled, 0
         for position in range(np.uint64(item_starts[row]), np.uint64(item_starts[row + 1])):
             slot, place = slots[np.uint64(items[position])], filled
+            if slot > highest:
+                out[np.uint64(filled)] = highest = slot
+                filled += 1
+                continue
             while place > first and out[place - 1] > slot:
                 place -= 1
             if slot != 0 and (place == first or out[place - 1] != slot):

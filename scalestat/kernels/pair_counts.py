@@ -13,45 +13,49 @@ from scalestat.kernels.block import Block
 from scalestat.kernels.compile import kernel
 from scalestat.store import Deferred, Running
 
-RUN_ROWS = 24_576  # listed together, within a core's cache
-COPIED = 12  # partners are copied this many at a time, however few they are, which spares a mispredicted loop
+COPIED = 16  # indices are copied this many at a time, however few are wanted: one store, and no mispredicted loop
+WINDOW = np.dtype([(f"word{word}", np.uint64) for word in range(COPIED // 4)])
 BATCH, BATCH_PAIRS = 8, 40_000_000
+
+
+def _windows(indices: np.ndarray) -> np.ndarray:
+    """A view of the `COPIED` indices from each index on."""
+    return np.ndarray(len(indices) - COPIED + 1, WINDOW, indices, strides=2)
+
+
+@kernel
+def _count_followers(starts: ndarray, countdown: ndarray, out: ndarray) -> None:
+    """How many entries follow each one in its row. Both arrays are windows, and `countdown` ends at 0."""
+    for row in range(len(starts) - 1):
+        start, size = uint64(starts[row]), starts[row + 1] - starts[row]
+        first = uint64(len(countdown) - size)
+        out[start] = countdown[min(first, uint64(len(countdown) - 1))]
+        if size > COPIED:
+            for step in range(COPIED, size, COPIED):
+                out[start + uint64(step)] = countdown[first + uint64(step)]
 
 
 @kernel
 def _list_partners(
-    starts: ndarray, indices: ndarray, fours: ndarray, counts: ndarray, edges: ndarray, out: ndarray, filled: int
-) -> int:
-    """`fours` and `out` hold four indices from each index on. Indicator i's list runs from edges[i] to edges[i + 1]."""
-    first, size, end = uint64(starts[0]), starts[-1] - starts[0], uint64(filled)
-    followers, ends = np.zeros(size + 1, np.uint16), np.zeros(len(counts) + 2, np.uint32)
-    for row in range(len(starts) - 1):
-        followers[uint64(starts[row]) - first] = starts[row + 1] - starts[row]
-    left = 0
-    for entry in range(uint64(size)):
-        followers[entry] = left = max(left, int(np.int64(followers[entry]))) - 1
-        ends[uint64(indices[first + entry]) + uint64(2)] += 1
+    indices: ndarray, followers: ndarray, windows: ndarray, counts: ndarray, edges: ndarray, out: ndarray
+) -> None:
+    """Indicator i's list starts at edges[i], and ends `COPIED` before the next: room for what is copied in vain."""
+    places, lengths = np.empty(len(indices), np.uint32), np.zeros(len(counts), np.uint32)
+    for entry in range(uint64(len(indices))):
+        index = indices[entry]
+        places[entry] = length = lengths[index]
+        lengths[index] = length + followers[entry]
+        counts[index] += 1
     for index in range(len(counts)):
-        counts[index] += ends[index + 2]
-        ends[index + 2] += ends[index + 1]
-    by_indicator = np.empty(size, np.uint32)
-    for entry in range(uint64(size)):
-        slot = uint64(indices[first + entry]) + uint64(1)
-        by_indicator[ends[slot]] = entry
-        ends[slot] += 1
-    ends_of_entries = np.empty(size + 1, np.uint32)
-    ends_of_entries[0] = end
-    for place in range(size):
-        source, length = first + uint64(by_indicator[place]) + uint64(1), uint64(followers[by_indicator[place]])
-        for step in range(0, COPIED, 4):
-            out[end + uint64(step)] = fours[source + uint64(step)]
+        edges[index + 1] = edges[index] + lengths[index] + COPIED
+    for entry in range(uint64(len(indices))):
+        places[entry] += edges[indices[entry]]
+    for entry in range(uint64(len(indices))):
+        place, source, length = uint64(places[entry]), entry + uint64(1), followers[entry]
+        out[place] = windows[source]
         if length > COPIED:
-            for step in range(COPIED, np.int64(length), 4):
-                out[end + uint64(step)] = fours[source + uint64(step)]
-        ends_of_entries[place + 1] = end = end + length
-    for index in range(len(edges)):
-        edges[index] = ends_of_entries[ends[index]]
-    return int(np.int64(end))
+            for step in range(COPIED, length, COPIED):
+                out[place + uint64(step)] = windows[source + uint64(step)]
 
 
 @kernel
@@ -59,37 +63,33 @@ def _count(edges: tuple[ndarray, ...], partners: tuple[ndarray, ...], counts: nd
     for index in range(len(counts)):
         own = counts[index]
         for block in range(len(edges)):
-            begins, ends, listed = edges[block][index], edges[block][index + 1], partners[block]
-            for run in range(len(begins)):
-                for place in range(begins[run], ends[run]):
-                    partner = listed[place]
-                    own[partner] = count = np.uint8(own[partner] + 1)
-                    if count == 0:
-                        total[index, partner] += 256
-
-
-def _fours(indices: np.ndarray) -> np.ndarray:
-    return np.ndarray(len(indices) - 3, np.uint64, indices, strides=2)
+            listed = partners[block]
+            for place in range(edges[block][index], np.uint32(edges[block][index + 1] - COPIED)):
+                partner = listed[place]
+                own[partner] = count = np.uint8(own[partner] + 1)
+                if count == 0:
+                    total[index, partner] += 256
 
 
 @dataclass(frozen=True)
 class CountedGram(Deferred):
     edge: np.ndarray  # the dense columns' rows of the matrix
-    edges: np.ndarray  # of the lists, by indicator and run of rows
+    edges: np.ndarray  # of the lists
     partners: np.ndarray
     keeps_running = True
 
     @staticmethod
     def of(block: Block, other_rows: np.ndarray, pairs: int) -> "CountedGram":
         """`other_rows` is `edge` without the constant's row."""
-        counts, partners, filled = np.zeros(block.width), np.empty(pairs + COPIED + 4, np.uint16), 0
-        counts[: len(other_rows) + 1] = [block.size, *other_rows[:, 0]]
-        fours = _fours(np.append(block.indices, np.zeros(COPIED + 4, np.uint16)))
-        edges = np.empty((-(-block.size // RUN_ROWS), block.width + 1), np.uint32)
-        for run, own in enumerate(edges):
-            starts = block.starts[run * RUN_ROWS : (run + 1) * RUN_ROWS + 1]
-            filled = _list_partners(starts, block.indices, fours, counts, own, _fours(partners), filled)
-        return CountedGram(np.vstack([counts, other_rows]), edges.T.copy(), partners)
+        counts, edges = np.zeros(block.width, np.int64), np.zeros(block.width + 1, np.uint32)
+        padded = np.append(block.indices, np.zeros(COPIED, np.uint16))
+        countdown = np.arange(block.width, -COPIED, -1).astype(np.uint16)
+        followers, partners = np.empty_like(padded), np.empty(pairs + COPIED * block.width, np.uint16)
+        _count_followers(block.starts, _windows(countdown), _windows(followers))
+        _list_partners(block.indices, followers, _windows(padded), counts, edges, _windows(partners))
+        edge = np.vstack([counts, other_rows])
+        edge[0, : len(edge)] = [block.size, *other_rows[:, 0]]
+        return CountedGram(edge, edges, partners)
 
     def add_to(self, total: "np.ndarray | _Counts | None") -> "_Counts":
         width = self.edge.shape[1]
@@ -114,7 +114,8 @@ class _Counts(Running):
     def _count_waiting(self) -> None:
         parts, self._waiting = self._waiting, []
         lacking = BATCH - len(parts)  # Numba compiles for each length of a tuple
-        edges = (*(part.edges for part in parts), *[np.zeros((len(self._bytes) + 1, 1), np.uint32)] * lacking)
+        empty = COPIED * np.arange(len(self._bytes) + 1, dtype=np.uint32)
+        edges = (*(part.edges for part in parts), *[empty] * lacking)
         partners = (*(part.partners for part in parts), *[np.zeros(1, np.uint16)] * lacking)
         _count(edges, partners, self._bytes, self._total)
 
