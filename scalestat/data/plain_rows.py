@@ -13,15 +13,29 @@ from scalestat.data.arrow import from_numpy, one_chunk, to_numpy, valid
 from scalestat.kernels.compile import loading, ordered_kernel
 
 FEWEST_BYTES = 1 << 23  # fewer would not pay for loading Numba
-TEXT_BYTES = 16  # the room for a text cell, on average
+TEXT_BYTES = (5, 16)  # the room for a text cell, on average. Less is tried first, since fresh memory is slow
 SKIPPED, NUMBER, TEXT = range(3)
 NEWLINE, RETURN, QUOTE, MINUS, ZERO, NINE = b'\n\r"-09'
 TENS, FIVES = np.array([float(10**power) for power in range(23)]), 5 ** np.arange(23, dtype=uint64)
+ZEROS, SIXES, UPPER_HALVES = (uint64(0x0101010101010101 * byte) for byte in (ZERO, 0x06, 0xF0))
+
+
+@ordered_kernel
+def _count_lines(data: ndarray) -> int:
+    """Or -1, if the text is not ASCII."""
+    lines, bits = 0, np.uint8(0)
+    for start in range(0, len(data), 128):
+        part, here = data[start : start + 128], np.uint8(0)  # counting in bytes vectorises
+        for at in range(uint64(len(part))):
+            here, bits = np.uint8(here + (part[at] == NEWLINE)), np.uint8(bits | part[at])
+        lines += int(here)
+    return lines if bits < 128 else -1
 
 
 @ordered_kernel
 def _sweep(
     data: ndarray,
+    eights: ndarray,
     marks: tuple[int, int],
     kinds: ndarray,
     slots: ndarray,
@@ -31,12 +45,16 @@ def _sweep(
     odd_places: ndarray,
     odd_text: ndarray,
 ) -> tuple[int, int]:
-    """Returns the count and the bytes of the odd numbers, or -1. `data` ends in a line break."""
+    """Returns the count and the bytes of the odd numbers, or -1.
+
+    `data` ends in a line break, and `eights` has the eight bytes from each of its bytes on.
+    """
     (delimiter, point), rows, one = marks, numbers.shape[1], uint64(1)
     at, odd, odd_end, bits = uint64(0), 0, 0, numbers.view(uint64)
     ends_cell = np.zeros(256, np.bool_)
     ends_cell[delimiter] = ends_cell[NEWLINE] = ends_cell[RETURN] = ends_cell[QUOTE] = True
     for row in range(rows):
+        room = uint64(min(letters.shape[1] // rows * (row + 256), letters.shape[1]))
         for column in range(len(kinds)):
             slot, quoted = slots[column], data[at] == QUOTE
             start = at = at + uint64(quoted)
@@ -49,6 +67,15 @@ def _sweep(
                 digits = at - first
                 if data[at] == point:
                     at += one
+                    while at < uint64(len(eights)):
+                        word = eights[at] ^ ZEROS
+                        if (word | word + SIXES) & UPPER_HALVES:
+                            break
+                        # Eight digits: neighbours join into twos, those into fours, and those into one number.
+                        word = (word * uint64(10) + (word >> uint64(8))) & uint64(0x00FF00FF00FF00FF)
+                        word = (word * uint64(100) + (word >> uint64(16))) & uint64(0x0000FFFF0000FFFF)
+                        word = (word * uint64(10_000) + (word >> uint64(32))) & uint64(0xFFFFFFFF)
+                        whole, at, places = whole * uint64(10**8) + word, at + uint64(8), places + uint64(8)
                     while ZERO <= data[at] <= NINE:
                         whole, at, places = whole * uint64(10) + uint64(data[at] - ZERO), at + one, places + one
                     digits -= uint64(digits == one and data[first] == ZERO)
@@ -74,7 +101,7 @@ def _sweep(
                     odd_text[odd_end], odd_places[odd] = NEWLINE, slot * rows + row
                     odd, odd_end = odd + 1, odd_end + 1
             elif kinds[column] == TEXT:
-                end, room = uint64(offsets[slot, row]), uint64(min(TEXT_BYTES * (row + 256), letters.shape[1]))
+                end = uint64(offsets[slot, row])
                 while not ends_cell[data[at]] and end < room:
                     letters[slot, end], at, end = data[at], at + one, end + one
                 offsets[slot, row + 1] = end
@@ -105,18 +132,23 @@ def parse_plain(
     if len(data) < FEWEST_BYTES or loading.is_set() or data[-1] != NEWLINE or not {*types.values()} <= roles.keys():
         return None
     usual = len(names) > 1 and marks[0] in ",;\t| " and marks[0] != marks[1]
-    if not usual or any(map(str.isdigit, "".join(missing))) or data.max() > 127:
+    if not usual or any(map(str.isdigit, "".join(missing))):
         return None
     kinds = np.array([roles.get(types.get(name), SKIPPED) for name in names], np.uint8)
     slots = np.where(kinds == NUMBER, np.cumsum(kinds == NUMBER), np.cumsum(kinds == TEXT)) - 1
-    size, texts = int(np.count_nonzero(data == NEWLINE)), int((kinds == TEXT).sum())
-    if size * len(names) > len(data):
+    size, texts = _count_lines(data), int((kinds == TEXT).sum())
+    if not 0 < size * len(names) <= len(data):
         return None
     numbers, offsets = np.empty(((kinds == NUMBER).sum(), size)), np.empty((texts, size + 1), np.int32)
-    letters, offsets[:, 0] = np.empty((texts, min(TEXT_BYTES * size, 2**30)), np.uint8), 0
     odd_places, odd_text = np.empty(numbers.size // 4, np.int64), np.empty(len(data) // 8, np.uint8)
-    odd, odd_end = _sweep(data, tuple(marks.encode()), kinds, slots, numbers, offsets, letters, odd_places, odd_text)
-    if odd < 0:
+    eights = np.ndarray(max(len(data) - 7, 0), "<u8", data, strides=1)
+    for room in TEXT_BYTES:
+        letters, offsets[:, 0] = np.empty((texts, min(room * size, 2**30)), np.uint8), 0
+        outputs = numbers, offsets, letters, odd_places, odd_text
+        odd, odd_end = _sweep(data, eights, tuple(marks.encode()), kinds, slots, *outputs)
+        if odd >= 0:
+            break
+    else:
         return None
     present = np.ones(numbers.shape, bool)
     if odd:
