@@ -62,7 +62,7 @@ def command_for(process: Ours | Rival, data: Path, folder: Path) -> list[str]:
 
 
 def time_process(name: str, options: argparse.Namespace) -> dict[str, Any]:
-    """The best of a few runs if they are short. A run of ours that had to compile a kernel is done again."""
+    """The best of a few runs if they are short. A run of ours that had to compile a kernel does not count."""
     process, folder = PROCESSES[name], WORK / options.size / name
     ours, judged = isinstance(process, Ours), options.size == "full"
     cold = isinstance(process, Ours) and process.cold
@@ -71,16 +71,20 @@ def time_process(name: str, options: argparse.Namespace) -> dict[str, Any]:
     environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "SPARK_LOCAL_IP": "127.0.0.1"}
     limit = OUR_TIME_LIMIT if ours else options.time_limit
     runs: list[Measurement] = []
-    while True:
+    for attempt in range(REPEATS + 1):
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
         before = {path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")}
         run = measure(command_for(process, data, folder), folder / "log.txt", environment, limit, options.memory_limit)
+        last = run.outcome != "finished" or not judged or cold
+        if (
+            ours
+            and not (last or attempt)
+            and before != {path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")}
+        ):
+            continue
         runs.append(run)
-        if run.outcome != "finished" or not judged or cold or len(runs) == REPEATS:
-            break
-        compiled = ours and before != {path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")}
-        if not compiled and sum(one.seconds for one in runs) > REPEAT_WITHIN_SECONDS:
+        if last or len(runs) == REPEATS or sum(one.seconds for one in runs) > REPEAT_WITHIN_SECONDS:
             break
     best = min(runs, key=lambda one: one.seconds) if run.outcome == "finished" else run
     result = asdict(best) | {"runs": len(runs), **publish.stamp()}
