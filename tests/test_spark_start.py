@@ -1,5 +1,6 @@
 """How the command starts and stops Spark."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -73,13 +74,17 @@ with open_backend(spec, pathlib.Path(sys.argv[1]).parent) as backend:
                 with pytest.raises(psutil.TimeoutExpired):
                     process.wait(0.2)
             children = process.children(recursive=True)
-            listening = [link for child in children for link in child.net_connections() if link.status == "LISTEN"]
-            commands = [word for child in children for word in child.cmdline()]
+            listening, commands = [], []
+            for child in children:
+                with contextlib.suppress(psutil.NoSuchProcess):  # a short-lived one may have ended since
+                    listening += [link for link in child.net_connections() if link.status == "LISTEN"]
+                    commands += child.cmdline()
         finally:
             process.terminate()
         assert process.communicate(timeout=60)[1] == b""
     assert process.returncode == 143
     assert {link.laddr.ip.removeprefix("::ffff:") for link in listening} == {"127.0.0.1"}
+    assert any("java" in word for word in commands)
     assert not any("hush-hush" in word for word in commands)
     assert all(child.status() == "zombie" for child in psutil.wait_procs(children, 10)[1])
     assert not list((tmp_path / "spill").iterdir())
