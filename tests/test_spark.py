@@ -1,5 +1,6 @@
 """On one cluster of two executor processes, whose Python cannot import scalestat."""
 
+import contextlib
 import csv
 import datetime
 import decimal
@@ -42,8 +43,12 @@ def python_with(folder, libraries):
 
 
 def executors():
-    children = psutil.Process().children(recursive=True)
-    return [child for child in children if child.name() == "java" and "--executor-id" in child.cmdline()]
+    found = []
+    for child in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.NoSuchProcess):  # a short-lived one may have ended since
+            if child.name() == "java" and "--executor-id" in child.cmdline():
+                found.append(child)
+    return found
 
 
 @pytest.fixture(scope="module")
