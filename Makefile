@@ -4,13 +4,17 @@ INSTALLED := .venv/installed
 DATA := specs/data/clicks.parquet
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test check-outputs lint docs bench calibrate setup lock
+.PHONY: demo test test-platforms check-outputs lint docs bench calibrate setup lock
 
 demo: $(INSTALLED) $(DATA)
 	$(BIN)/scalestat run specs/hmda.yaml
 
 test: $(INSTALLED)
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+# Servers, clusters and installations that would take CI past its time.
+test-platforms: $(INSTALLED)
+	$(BIN)/pytest -q -m platforms $(ARGS)
 
 # Needs pdflatex, poppler, LibreOffice and chromium. The pictures stay in out/check/outputs.
 check-outputs: $(INSTALLED)
