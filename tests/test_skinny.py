@@ -14,4 +14,4 @@ def test_it_lacks_the_two_backends_and_nothing_else():
         tomllib.loads((folder / "pyproject.toml").read_text())["project"] for folder in (ROOT, ROOT / "skinny")
     )
     lacking = set(full["dependencies"]) - set(lean["dependencies"])
-    assert sorted(entry.partition(">")[0] for entry in lacking) == ["pyspark", "tensorflow"]
+    assert sorted(entry.partition(">")[0] for entry in lacking) == ["pyspark[connect]", "tensorflow"]
