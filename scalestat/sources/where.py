@@ -13,6 +13,7 @@ from scalestat.engine import HOST
 from scalestat.engine.evaluate import COMPARE, evaluate
 from scalestat.errors import DataError, SpecError
 from scalestat.sources.arrow import scalar, to_numpy, valid
+from scalestat.sources.endless import ENDLESS_MOMENT
 from scalestat.sources.frame import Kind
 from scalestat.sources.source import Notation
 from scalestat.sources.typing.cells import DATE, EXACT, parse
@@ -157,13 +158,16 @@ class _Filter:
             return np.asarray(float(node.value))
         if self._is_date(node) or self._is_text(node):
             moments, present = self._moments(node)
-            return np.where(present, moments / DAY, np.nan)
+            days = np.where(np.abs(moments) >= ENDLESS_MOMENT, np.copysign(np.inf, moments), moments / DAY)
+            return np.where(present, days, np.nan)
         if isinstance(node, Name):
             return np.asarray(to_numpy(self.columns[node.name], np.nan), np.float64)
         assert isinstance(node, Call)
         if node.function in (*LOGIC, *COMPARISONS, "in", "is_missing"):
             return self.truth(node).astype(np.float64)
         values = {str(place): self.number(part) for place, part in enumerate(node.arguments)}
+        if node.function == "date":  # `//` would make NaN of an infinite date
+            return np.floor(values["0"])
         return np.asarray(evaluate(HOST, Call(node.function, tuple(map(Name, values))), values))
 
     def _type(self, node: Node) -> pa.DataType:
