@@ -1,5 +1,7 @@
 """A small policy study in unequal states, and least squares on explicit dummies."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
@@ -31,3 +33,17 @@ def dummies(frame, terms, *absorbed):
 
 def least_squares(x, y):
     return np.linalg.lstsq(x, y, rcond=1e-10)[0]
+
+
+def refitted_p_value(x, y, clusters, null, signs=None):
+    """Of the first column's coefficient."""
+    codes, pull = pd.factorize(clusters, sort=True)[0], np.linalg.pinv(x, 1e-10)
+
+    def statistic(outcome):
+        slopes = pull @ outcome
+        return abs(slopes[0] - null) / np.linalg.norm(np.bincount(codes, pull[0] * (outcome - x @ slopes)))
+
+    fitted = null * x[:, 0] + x[:, 1:] @ least_squares(x[:, 1:], y - null * x[:, 0])
+    signs = itertools.product([1, -1], repeat=codes.max() + 1) if signs is None else signs
+    drawn = np.array([statistic(fitted + np.array(one)[codes] * (y - fitted)) for one in signs])
+    return np.mean(drawn >= statistic(y) * (1 - 1e-9))

@@ -197,13 +197,6 @@ def test_what_is_not_defined_is_refused_with_the_reason(frame, formula, keys, re
         fit(frame, formula, **keys)
 
 
-def test_a_large_fixed_effect_that_spans_the_clusters_is_refused():
-    rows = np.arange(10_000)
-    frame = pd.DataFrame({"id": rows // 2, "state": rows % 7, "x": np.sin(rows), "y": np.cos(rows**2)})
-    with pytest.raises(SpecError, match="5,000 are levels of fixed effects that span clusters"):
-        fit(frame, "y ~ x | id", **LINEAR, se="cr3", cluster="state")
-
-
 def test_tensorflow_agrees(frame):
     pytest.importorskip("tensorflow")
     for keys in ({"se": "cr3", "cluster": "state", **LINEAR}, {"se": "hc2", **LINEAR}):

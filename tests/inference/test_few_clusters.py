@@ -1,13 +1,11 @@
 """The wild bootstrap against one that refits each draw, and the warnings about few clusters."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from fitting import fit
-from states import dummies, least_squares, states
+from states import dummies, least_squares, refitted_p_value, states
 
 import scalestat
 from scalestat.design.ids import hash_ids
@@ -15,20 +13,6 @@ from scalestat.inference.errors import partial_leverage, wild
 from scalestat.inference.supplements import few_clusters
 
 CLUSTERED = {"family": "gaussian", "cluster": "state", "effects": False}
-
-
-def refitted_p_value(x, y, clusters, null, signs=None):
-    """Of the first column's coefficient."""
-    codes, pull = pd.factorize(clusters, sort=True)[0], np.linalg.pinv(x, 1e-10)
-
-    def statistic(outcome):
-        slopes = pull @ outcome
-        return abs(slopes[0] - null) / np.linalg.norm(np.bincount(codes, pull[0] * (outcome - x @ slopes)))
-
-    fitted = null * x[:, 0] + x[:, 1:] @ least_squares(x[:, 1:], y - null * x[:, 0])
-    signs = itertools.product([1, -1], repeat=codes.max() + 1) if signs is None else signs
-    drawn = np.array([statistic(fitted + np.array(one)[codes] * (y - fitted)) for one in signs])
-    return np.mean(drawn >= statistic(y) * (1 - 1e-9))
 
 
 @pytest.mark.parametrize("absorbed", [(), ("state", "year"), ("id", "state:half", "year")])

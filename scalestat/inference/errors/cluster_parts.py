@@ -5,7 +5,7 @@ and very many small ones never hold more than a batch of matrices. A cluster goe
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,9 +23,11 @@ from scalestat.estimators.model import Solution
 from scalestat.estimators.objective import DerivativesTask
 from scalestat.inference.errors.cluster_columns import ClusterColumns, dense_rows
 from scalestat.inference.errors.cluster_sums import block_sums, with_cluster_codes
+from scalestat.inference.errors.spanning_groups import centred, with_cells
 from scalestat.spec.formula import Key
 
 BATCH_CELLS = 500_000
+DENSE_CELLS = 4_000_000  # of a block whose dummies are expanded
 MANY_ROWS = 256  # enough to repay a call for one cluster
 OWN_LEVEL_TOLERANCE = 1e-10
 
@@ -36,7 +38,7 @@ class Summed(NamedTuple):
     clusters: np.ndarray
     sizes: np.ndarray  # rows
     information: np.ndarray
-    totals: np.ndarray  # cluster by column by two: the score, and the curvature's sum before anything is taken out
+    totals: np.ndarray  # cluster by column by: the score, the curvature's plain sum and, if it differs, `leaving`
 
 
 class Carried(NamedTuple):
@@ -67,7 +69,8 @@ def _sum_one(block: Block, compiled: bool) -> Summed:
         block = block.with_codes("group", codes, int(codes[-1]) + 1)
     rows = HostRows(block, compiled)
     gram = add_all([rows.gram(weights)])
-    totals = np.stack([rows.transposed_times(scores), gram[0]], 1)  # the first column is the constant
+    leaving = [rows.transposed_times(block.values["leaving"])] if "leaving" in block.values else []
+    totals = np.stack([rows.transposed_times(scores), gram[0], *leaving], 1)  # the first column is the constant
     if "unit" in block.values:
         share = HOST.divide(1.0, np.bincount(codes, weights))
         gram -= add_all([HOST.outer_sum(rows.segment_rows(weights, "group"), share)])
@@ -78,15 +81,16 @@ def _sum_alike(block: Block, size: int, compiled: bool) -> Summed:
     """Rows of clusters that all have this size, as one stack of products."""
     values, count = block.values, block.size // size
     weights, x = values["curvature"], dense_rows(block, compiled)
-    both = np.stack([values["score"], weights], 1).reshape(count, size, 2)
-    totals = x.reshape(count, size, -1).transpose(0, 2, 1) @ both
+    by_row = np.stack([values[name] for name in ("score", "curvature", "leaving") if name in values], 1)
+    totals = x.reshape(count, size, -1).transpose(0, 2, 1) @ by_row.reshape(count, size, -1)
     if "unit" in values:
         begins = changes([values["unit"]])
         first = np.flatnonzero(begins)
         share = HOST.divide(1.0, np.add.reduceat(weights, first))
         x = x - (np.add.reduceat(x * weights[:, None], first) * share[:, None])[np.cumsum(begins) - 1]
     x = x.reshape(count, size, -1)
-    return Summed(values["cluster"][::size], _sizes(block, count), x.transpose(0, 2, 1) @ (x * both[..., 1:]), totals)
+    information = x.transpose(0, 2, 1) @ (x * weights.reshape(count, size, 1))
+    return Summed(values["cluster"][::size], _sizes(block, count), information, totals)
 
 
 def _sum_conditional(block: Block, cluster: np.ndarray, task: DerivativesTask, point: Point) -> Summed:
@@ -118,6 +122,7 @@ class ClusterParts:
     """All that the blocks sent of some clusters."""
 
     columns: ClusterColumns
+    totals: int  # how many for each column
     rows: Block | None  # in the order of their clusters
     summed: Summed | None
     carried: Carried | None
@@ -144,7 +149,7 @@ class ClusterParts:
         for start in range(0, len(everyone), step := BATCH_CELLS // width**2 + 1):
             clusters = everyone[start : start + step]
             count = len(clusters)
-            batch = Summed(clusters, np.zeros(count), np.zeros((count, width, width)), np.zeros((count, width, 2)))
+            batch = Summed(clusters, np.zeros(count), *(np.zeros((count, width, n)) for n in (width, self.totals)))
             batch = _by_cluster(summed, clusters) if summed else batch
             for part in self._sums_of_rows(clusters):
                 at = clusters.searchsorted(part.clusters)
@@ -204,10 +209,40 @@ def _carried(block: Block, found: Array, key: Key, other: RowPass) -> Carried:
     return Carried(clusters, weights, sums.sums)
 
 
-def cluster_parts(solution: Solution, key: Key, columns: ClusterColumns, other: RowPass | None) -> Store[ClusterParts]:
-    """With the sums by cluster of an `other` pass, if there is one. The caller releases the store."""
+def _short_blocks(block: Block, rows: int) -> Iterator[Block]:
+    if block.size <= rows:
+        yield block
+        return
+    for start, stop in block.cuts(rows):
+        yield replace(block.part(start, stop), separated=None if start else block.separated)
+
+
+def centred_whole(solution: Solution, columns: ClusterColumns) -> tuple[np.ndarray, np.ndarray]:
+    """The information of all rows on columns that are centred within the groups, and each column's curvature before."""
+
+    def sums(block: Block, found: RowTerms) -> dict[str, np.ndarray] | None:
+        if not block.size:
+            return None
+        values = {"score": found.score[: block.size], "curvature": found.curvature[: block.size]}
+        wide = columns.widened(block, values | {"unit": block.values["group"], "cluster": np.zeros(block.size)})
+        summed = _sum_one(wide, wide.size * wide.width > SMALL_CELLS)
+        return {"information": summed.information[0], "curvature": summed.totals[0, :, 1]}
+
+    task = RowTermsTask(solution.form, solution.model.curvature, None)
+    found = solution.model.blocks.computed(task, PartInputs(solution.point), sums).total()
+    return found["information"], found["curvature"]
+
+
+def cluster_parts(
+    solution: Solution, key: Key, columns: ClusterColumns, other: RowPass | None, leaving: bool
+) -> Store[ClusterParts]:
+    """With the sums by cluster of an `other` pass, if there is one. The caller releases the store.
+
+    If the clusters are `leaving`, the information of each is all that the others lack without it.
+    """
     model, point, form = solution.model, solution.point, solution.form
-    derivatives, row_bytes = DerivativesTask(form, model.curvature), 8 * model.layout.dense_width + 50
+    derivatives, cells = DerivativesTask(form, model.curvature), leaving and columns.centred
+    row_bytes = 8 * (columns.size if columns.dense else model.layout.dense_width) + 50
     buckets = bucket_count(model.counts.rows, row_bytes, 16 * model.block_rows)
     least = max(MANY_ROWS // 4, 8 * columns.size**2 // row_bytes)  # rows that take as much room as a matrix
 
@@ -216,8 +251,8 @@ def cluster_parts(solution: Solution, key: Key, columns: ClusterColumns, other: 
         if not block.size:
             return carried
         clusters = hash_ids(ids_of(block.values, key))
-        order, edges = _sorted(clusters)
         if form.block_fit.conditional:
+            order, edges = _sorted(clusters)
             members = np.split(order, edges[1:-1])
             sums = [_sum_conditional(block.take(one), clusters[one[:1]], derivatives, point) for one in members]
             return [*carried, _joined(sums)]
@@ -225,8 +260,12 @@ def cluster_parts(solution: Solution, key: Key, columns: ClusterColumns, other: 
         values |= {"copies": block.values["copies"]} if "copies" in block.values else {}
         if columns.takes_out_groups and columns.primary:
             values["unit"] = hash_ids(ids_of(block.values, columns.primary))
-        block, sizes = columns.widened(block, values), np.diff(edges)
-        compiled, large = block.size * block.width > SMALL_CELLS, np.flatnonzero(sizes >= least)
+        group, block = block.values.get("group", clusters), columns.widened(block, values)
+        compiled = block.size * block.width > SMALL_CELLS
+        block = centred(block, group, compiled) if columns.centred else block
+        block = with_cells(block, group) if cells else block
+        order, edges = _sorted(block.values["cluster"])
+        large = np.flatnonzero((sizes := np.diff(edges)) >= least)
         sums = [_sum_one(block.take(order[edges[one] : edges[one + 1]]), compiled) for one in large]
         rest = order[np.repeat(sizes < least, sizes)]
         return [*carried, *([_joined(sums)] if sums else []), *([block.take(rest)] if len(rest) else [])]
@@ -241,8 +280,11 @@ def cluster_parts(solution: Solution, key: Key, columns: ClusterColumns, other: 
             alike: list[Any] = [one for one in records if isinstance(one, kind)]
             whole = join(alike) if alike else None
             kinds.append(whole and _taken(whole, np.argsort(_clusters_of(whole), kind="stable")))
-        yield ClusterParts(columns, *kinds)
+        yield ClusterParts(columns, 2 + cells, *kinds)
 
-    blocks = model.blocks.map(lambda block: with_cluster_codes(block, key)) if other else model.blocks
+    blocks = model.blocks
+    if columns.dense:
+        blocks = blocks.flat_map(lambda block: _short_blocks(block, DENSE_CELLS // columns.size))
+    blocks = blocks.map(lambda block: with_cluster_codes(block, key)) if other else blocks
     task = RowTermsTask(form, model.curvature, other.task if other else None)
     return blocks.computed(task, PartInputs(point, other.inputs if other else None), pieces).shuffle(split, merge)

@@ -23,9 +23,9 @@ def _leave_out(shares: Shares) -> tuple[np.ndarray, np.ndarray]:
     """(H − H_g)⁻¹ s_g for each cluster, and as rows the directions in which there is no such move."""
     own, moves = shares.information(), np.empty_like(shares.scores)
     rest, small = np.eye(own.shape[1]) - own, np.einsum("gij,gij->g", own, own) < 0.99  # surely invertible
-    moves[small] = np.linalg.solve(rest[small], shares.scores[small, :, None])[..., 0]
+    moves[small] = np.linalg.solve(rest[small], shares.leaving[small, :, None])[..., 0]
     values, vectors = np.linalg.eigh(rest[~small])
-    along = np.einsum("gij,gi->gj", vectors, shares.scores[~small]) / np.where(values > ALONE, values, np.inf)
+    along = np.einsum("gij,gi->gj", vectors, shares.leaving[~small]) / np.where(values > ALONE, values, np.inf)
     moves[~small] = np.einsum("gij,gj->gi", vectors, along)
     return moves, vectors.transpose(0, 2, 1)[values <= ALONE]
 
@@ -56,14 +56,14 @@ class Cr3(Cluster):
         slopes, levels = np.split(influence.jacobian, [self.solution.basis.size])
         if len(levels):  # they follow the slopes
             slopes = slopes - self.solution.information.regression.T @ levels
-        with ClusterShares(self, "`se: cr3`", influence.rows(self.summing)) as shares:
+        with ClusterShares(self, "`se: cr3`", influence.rows(self.summing), leaving=True) as shares:
             squares = functools.partial(_of_averages, gradient=shares.to_slopes.T @ slopes, weight=shares.totals.weight)
             return self._covariance(shares.map(squares).total())
 
     def covariance(self, influence: Influence) -> Covariance:
         if not influence.is_joint:
             return self._averages(influence)
-        with ClusterShares(self, "`se: cr3`") as shares:
+        with ClusterShares(self, "`se: cr3`", leaving=True) as shares:
             self.record(self.keys[0], shares.totals.clusters, int(shares.totals.largest.value))
             moves = shares.map(functools.partial(_of_slopes, to_slopes=shares.to_slopes)).total()
         covariance = replace(self._covariance(moves.squares), lost=Lost.of(moves.lost, self.solution))

@@ -3,7 +3,8 @@
 Let h be an estimate's gradient, of length 1 on the scale where the information is the identity, and λ its distance from
 the null. Under the null, cluster g's score is s_g + λ m_g, with m_g = H_g h. A draw gives each score a sign, and
 moves the parameters by their sum d. Its statistic is h′d over the root of Σ (± h′(s_g + λ m_g) − m_g′d)². Each part is
-linear in λ, so five numbers for each draw give the test of every null.
+linear in λ, so five numbers for each draw give the test of every null. Groups that span clusters and have no dummies
+are further parameters, which add to m_g′d alone.
 """
 
 import functools
@@ -15,11 +16,14 @@ import numpy as np
 
 from scalestat.design.ids import scramble
 from scalestat.engine import Store, add_all
+from scalestat.errors import SpecError
 from scalestat.inference.errors.cluster_shares import ClusterShares, Shares
+from scalestat.inference.errors.spanning_groups import Ties
 from scalestat.spec.sections.errors import Bootstrap
 
 TIE = 1e-9
 CELLS = 1_000_000  # of signs or of moves, at a time
+TIE_BYTES = 8 * 64 * 2 * 8  # for each cluster: 64 draws' two parts, in several sums at a time
 REACH = np.append(np.arange(0, 8, 0.25), 8 * 1.3 ** np.arange(40))  # the values of t among which an interval may end
 
 
@@ -72,19 +76,38 @@ class Draws:
         return side * float(inside)
 
 
-def _runs(pulls: Pulls, signs: Signs, draws: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+class Tied(NamedTuple):
+    """What the groups add to m_g′d."""
+
+    everyone: np.ndarray
+    parts: np.ndarray  # without λ and with it, by cluster, by draw
+
+
+def _tied(ties: Ties, everyone: np.ndarray, signs: Signs, draws: range) -> np.ndarray:
+    parts = np.zeros((2, len(everyone), len(draws)))
+    for start in range(0, len(draws), 64):  # each draw takes a number for each of the block's groups
+        drawn = signs(everyone[ties.places], draws[start : start + 64])
+        parts[:, ties.places, start : start + 64] = ties.reach(np.ascontiguousarray(drawn.T))
+    return parts
+
+
+def _runs(pulls: Pulls, signs: Signs, draws: range) -> Iterator[tuple[np.ndarray, Pulls]]:
     for start in range(0, len(pulls.clusters), step := CELLS // len(draws) + 1):
-        yield signs(pulls.clusters[start : start + step], draws), pulls.both[:, start : start + step]
+        run = Pulls(pulls.clusters[start : start + step], pulls.both[:, start : start + step])
+        yield signs(run.clusters, draws), run
 
 
 def _moves(pulls: Pulls, signs: Signs, draws: range) -> dict[str, np.ndarray]:
-    return add_all({"moves": drawn @ both, "signs": drawn.sum(1)} for drawn, both in _runs(pulls, signs, draws))
+    return add_all({"moves": drawn @ run.both, "signs": drawn.sum(1)} for drawn, run in _runs(pulls, signs, draws))
 
 
-def _variances(pulls: Pulls, signs: Signs, draws: range, moves: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+def _variances(
+    pulls: Pulls, signs: Signs, draws: range, moves: np.ndarray, gradient: np.ndarray, tied: Tied | None
+) -> np.ndarray:
     total = np.zeros((3, len(draws)))
-    for drawn, both in _runs(pulls, signs, draws):
-        fixed, rising = drawn * (both @ gradient)[:, None] - moves @ both[1].T
+    for drawn, (clusters, both) in _runs(pulls, signs, draws):
+        left = drawn * (both @ gradient)[:, None] - moves @ both[1].T
+        fixed, rising = left - tied.parts[:, tied.everyone.searchsorted(clusters)].transpose(0, 2, 1) if tied else left
         total += [np.einsum("dg,dg->d", *pair) for pair in ((fixed, fixed), (fixed, rising), (rising, rising))]
     return total * [[1], [2], [1]]
 
@@ -94,22 +117,34 @@ def _pulls(shares: Shares, gradient: np.ndarray) -> Pulls:
 
 
 def signs_for(shares: ClusterShares, settings: Bootstrap) -> Signs:
-    count = shares.totals.clusters
+    count, memory = shares.totals.clusters, shares.solution.model.memory
+    if shares.columns.centred and count * TIE_BYTES > memory:
+        raise SpecError(
+            f"`bootstrap` with {count:,} clusters and a large fixed effect that spans them needs `memory` of "
+            f"{count * TIE_BYTES / 1e9:.2g}GB. Raise it, or use `cluster` alone, which is sound with so many."
+        )
     if count >= settings.replications.bit_length():
         return Signs(settings.replications, settings.seed, None)
-    return Signs(2**count, settings.seed, np.sort(np.concatenate(shares.map(lambda one: [one.clusters]).total())))
+    return Signs(2**count, settings.seed, shares.everyone)
 
 
-def _draws(pulls: Store[Pulls], gradient: np.ndarray, signs: Signs, clusters: int) -> Draws | None:
+def _draws(pulls: Store[Pulls], gradient: np.ndarray, signs: Signs, shares: ClusterShares) -> Draws | None:
     own, every = pulls.reduce(lambda one: np.array([((one.both[0] @ gradient) ** 2).sum(), (one.both[0] ** 2).sum()]))
     if not own > 1e-14 * every:
         return None
-    parts = []
-    for start in range(0, signs.count, step := 64 * (CELLS // len(gradient) // 64 + 1)):
+    parts, clusters, ties, tied = [], shares.totals.clusters, shares.ties(gradient), None
+    size = len(gradient) if ties is None else len(gradient) + clusters
+    for start in range(0, signs.count, step := 64 * (CELLS // size // 64 + 1)):
         draws = range(start, min(start + step, signs.count))
         drawn = pulls.reduce(functools.partial(_moves, signs=signs, draws=draws))
-        squares = functools.partial(_variances, signs=signs, draws=draws, moves=drawn["moves"], gradient=gradient)
-        parts.append((drawn["moves"] @ gradient, pulls.reduce(squares), np.abs(drawn["signs"]) == clusters))
+        if ties is not None:
+            through = functools.partial(_tied, everyone=shares.everyone, signs=signs, draws=draws)
+            tied = Tied(shares.everyone, ties.reduce(through))
+        moves = drawn["moves"]
+        squares = functools.partial(_variances, signs=signs, draws=draws, moves=moves, gradient=gradient, tied=tied)
+        parts.append((moves @ gradient, pulls.reduce(squares), np.abs(drawn["signs"]) == clusters))
+    if ties is not None:
+        ties.release()
     return Draws(float(np.sqrt(own)), *(np.concatenate(part, -1) for part in zip(*parts, strict=True)))
 
 
@@ -119,6 +154,6 @@ def draw(shares: ClusterShares, gradient: np.ndarray, signs: Signs) -> tuple[Dra
     if not (unit := float(np.linalg.norm(gradient))) > 0:
         return None, 0.0
     pulls = shares.map(functools.partial(_pulls, gradient=gradient / unit)).cache()
-    draws = _draws(pulls, gradient / unit, signs, shares.totals.clusters)
+    draws = _draws(pulls, gradient / unit, signs, shares)
     pulls.release()
     return draws, unit
