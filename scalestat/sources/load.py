@@ -11,6 +11,7 @@ import pyarrow as pa
 from scalestat.engine import Store
 from scalestat.errors import DataError, SpecError
 from scalestat.sources.arrow import compact, from_numpy, in_one_buffer, one_chunk
+from scalestat.sources.endless import finite
 from scalestat.sources.frame import Dataset, Frame, Kind
 from scalestat.sources.source import Notation, RawBatch, Source
 from scalestat.sources.typing.convert import NOTHING, convert, declared_kind
@@ -86,7 +87,8 @@ def load_dataset(
     ) -> Store[Frame]:
         source.expect(_parser_types(readings, where))
         batches = read(source, list(readings) or source.columns[:1])
-        return batches.map(Typing(readings, source.notation, where, tuple(columns), lasting))
+        frames = batches.map(Typing(readings, source.notation, where, tuple(columns), lasting))
+        return frames.map(finite) if any(readings[name].kind == "date" for name in columns) else frames
 
     def condensed(readings: Readings) -> tuple[Store[Frame] | None, dict[str, int] | None]:
         start = RawBatch(head.table.slice(0, GLIMPSE_ROWS), head.origin, head.notation)

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from scalestat.errors import DataError, SpecError
 from scalestat.sources.arrow import from_numpy, from_strings, is_list, is_text, narrowest, to_numpy, valid
+from scalestat.sources.endless import settled
 from scalestat.sources.frame import Kind, Origin
 from scalestat.sources.source import Notation
 from scalestat.sources.typing import cells
@@ -107,7 +108,7 @@ def _convert(
     name: str, array: pa.Array, reading: Reading, notation: Notation, origin: Origin
 ) -> tuple[pa.Array, Evidence]:
     stored = array.type
-    array = plain(name, array)
+    array = settled(name, plain(name, array))
     if is_list(array.type):
         raise SpecError(f"Column {name!r} holds lists. Use it as set({name}), or leave it out.")
     codes = cells.missing_numbers(notation) if reading.untyped else ()
