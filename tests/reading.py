@@ -1,5 +1,9 @@
 """Loading data as a run does, for the tests of reading."""
 
+import json
+import pickle
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -33,6 +37,19 @@ def load(path=None, *, values=None, labels=(), sets=(), keep=True, block_rows=65
             reads=reads_to_load,
             fingerprints=source.fingerprints(),
         )
+
+
+READ_PIECES = """
+import json, pickle, sys
+cells = lambda pieces: [x for piece in pieces for batch in piece.read() for x in batch.table.column(0).to_pylist()]
+print(json.dumps(list(map(cells, pickle.load(sys.stdin.buffer)))))
+"""
+
+
+def read_elsewhere(paths, column):
+    """Each input's column, from pieces that another process reads, as an executor does."""
+    pieces = [open_source(Data(path=str(path)), Path.cwd(), 1000).pieces([column]) for path in paths]
+    return json.loads(subprocess.check_output([sys.executable, "-c", READ_PIECES], input=pickle.dumps(pieces)))
 
 
 def saved(folder, text, name="data.csv"):

@@ -22,11 +22,11 @@ class Result:
     def __init__(
         self, record: "RunRecord", manifest: dict[str, Any], output: Path | str, rows: "Rows | None" = None
     ) -> None:
-        self._record, self._rows = record, rows
+        self._record, self._rows, self._folder = record, rows, output
         self.manifest = manifest
         """The content of manifest.json."""
         self.output = output
-        """The folder, or its URL if it is on S3."""
+        """The folder, or its URL if it is in an object store."""
 
     @cached_property
     def models(self) -> dict[str, Fit]:
@@ -34,11 +34,11 @@ class Result:
         from scalestat.api.in_process import alone
         from scalestat.output.stored import with_stored_tables
 
-        folder = self.output
-        if isinstance(folder, str):
+        if isinstance(folder := self._folder, str):
             from scalestat.output.bucket import lasting_copy
 
-            folder = lasting_copy(folder)
+            with lasting_copy(folder) as copy:
+                folder = copy
         models = (with_stored_tables(model, folder, self.manifest) for model in self._record.models)
         return {model.name: Fit(alone(self._record, model), self._rows) for model in models}
 

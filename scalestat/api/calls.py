@@ -65,7 +65,7 @@ def _spec(formula: str, keys: dict[str, Any]) -> dict[str, Any]:
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """Read a folder that `run` or `Fit.save` wrote. Its `models` are fits without their rows.
+    """Read a folder that `run` or `Fit.save` wrote, here or in an object store. Its `models` have no rows.
 
     Raises:
         SpecError: The folder holds no results.
@@ -74,5 +74,12 @@ def load(folder: str | os.PathLike[str]) -> Result:
     from scalestat.output.saved.reader import read_manifest
     from scalestat.output.stored import read_record
 
+    if isinstance(folder, str) and "://" in folder:
+        from scalestat.output.bucket import lasting_copy
+
+        with lasting_copy(folder) as copy:
+            result = load(copy)
+        result.output = folder
+        return result
     path = Path(folder).expanduser().absolute()
     return Result(read_record(path), read_manifest(path), path)

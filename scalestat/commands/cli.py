@@ -6,7 +6,7 @@ import json
 import os
 import shlex
 import sys
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -31,7 +31,7 @@ Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in model.link=probit.")
 ]
 DataPath = Annotated[str, typer.Argument(help="A file, folder, glob or URL.")]
-Results = Annotated[str, typer.Argument(help="The folder that `run` wrote, here or at s3://.")]
+Results = Annotated[str, typer.Argument(help="The folder that `run` wrote, here or in an object store.")]
 Reading = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="How to read the data, as in data.sheet=2024.")
 ]
@@ -198,7 +198,7 @@ Names = Annotated[list[str] | None, typer.Option(metavar="NAMES", help="With com
 
 @app.command()
 def table(
-    results: Annotated[list[Path], typer.Argument(help="Folders that `run` wrote.")],
+    results: Annotated[list[str], typer.Argument(help="Folders that `run` wrote, here or in an object store.")],
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", metavar="FILE", help=".tex, .md, .html, .docx or .xlsx. Default: print it."),
@@ -230,7 +230,9 @@ def table(
 
         rows = {"models": models, "keep": keep, "drop": drop, "show": shown, "statistics": statistics}
         looks = {"digits": digits, "stars": stars, "below": below, "title": title}
-        text = table(results, output, labels or (), rows | looks)
+        with ExitStack() as stack:
+            folders = [stack.enter_context(_on_disk(one)) for one in results]
+            text = table(folders, output, labels or (), rows | looks)
     show(text, quiet and output is not None)
 
 

@@ -20,6 +20,7 @@ from scalestat.errors import DataError, EstimationError, ScalestatError, SpecErr
 from scalestat.estimators.checks import check_outcome
 from scalestat.progress import log
 from scalestat.sources.arrow import one_chunk, to_numpy
+from scalestat.sources.endless import finite
 from scalestat.sources.frame import Frame, Kind
 from scalestat.sources.load import Typing
 from scalestat.sources.source import RawBatch, Source
@@ -142,7 +143,7 @@ def _one_pass(backend: Backend, source: Source, readings: dict[str, Reading], de
     typing = Typing(readings, source.notation, None, tuple(readings))
     kinds = {name: reading.kind for name, reading in readings.items()}
     limit = KEPT_VALUES if source.estimated_rows > SMALL_ROWS else 2 * SMALL_ROWS
-    frames = backend.read(source, list(readings) or source.columns[:1]).map(typing)
+    frames = backend.read(source, list(readings) or source.columns[:1]).map(typing).map(finite)
     return frames.reduce(functools.partial(_frame_sums, kinds=kinds, design=design, limit=limit))
 
 

@@ -1,4 +1,4 @@
-"""An output folder on S3. It is worked on as a copy on disk, so the rules for folders hold for it too."""
+"""An output folder in an object store. It is worked on as a copy on disk, so the rules for folders hold for it too."""
 
 import atexit
 import json
@@ -13,14 +13,17 @@ from pyarrow import fs
 
 from scalestat.errors import ResourceError, ScalestatError, SpecError
 from scalestat.output.folder import JOURNAL, MANIFEST, OWN_NAME, OutputFolder, claim
-from scalestat.sources.remote.objects import connect, object_key
+from scalestat.sources.remote.access import error_code
+from scalestat.sources.remote.stores import access_to
+from scalestat.spec.load import BUCKET, BUCKETS
 
 PROBE = ".scalestat-probe"
 
 
 class _Copy:
     def __init__(self, url: str, path: Path) -> None:
-        self.path, self._root, self._store = path, object_key(url), connect(url)
+        access = access_to(url)
+        self.path, self._root, self._store = path, access.path, access.connect()
 
     def fetch(self) -> dict[str, list[str]]:
         """Scalestat's files, whose hashes are returned. Empty ones stand in for the others."""
@@ -73,28 +76,28 @@ class _Copy:
 
 @contextmanager
 def _explained(url: str) -> Iterator[None]:
-    """Only the error's code is passed on, since a server's reply may quote the keys."""
     try:
         yield
     except (OSError, ValueError) as error:
-        code = re.search(r"AWS Error (\w+)", str(error))
-        cause = code[1] if code else getattr(error, "strerror", None) or "no such bucket, or no answer"
+        cause, access = error_code(error) or getattr(error, "strerror", None) or "no answer", access_to(url)
         raise ResourceError(
-            f"The folder s3://{object_key(url)} cannot be used ({cause}). Check the bucket, AWS_ENDPOINT_URL, "
-            "AWS_REGION and the keys."
+            f"The folder {access.name} cannot be used ({cause}). Check the bucket, {access.settings}."
         ) from None
 
 
 @contextmanager
 def _stand_in(url: str) -> Iterator[Path]:
     """A temporary folder, which messages call by the URL."""
-    if not re.fullmatch(r"s3://[^@?]+", url):
-        raise SpecError("Results can be kept at s3://bucket/folder, with keys and options in the environment.")
-    with tempfile.TemporaryDirectory(prefix="scalestat-results-") as folder:
+    if not BUCKET.fullmatch(url):
+        raise SpecError(f"Results can be kept at {BUCKETS}.")
+    with tempfile.TemporaryDirectory(prefix="scalestat-results-") as parent:
+        url = url.rstrip("/")
+        name = url.rpartition("/")[2]  # a table of several runs names each by its folder
+        (folder := Path(parent, name if re.fullmatch(r"\w[\w .=+-]{0,99}", name) else "results")).mkdir()
         try:
-            yield Path(folder)
+            yield folder
         except ScalestatError as problem:
-            problem.args = (str(problem).replace(folder, url.rstrip("/")),)
+            problem.args = (str(problem).replace(str(folder), url),)
             raise
 
 
@@ -115,14 +118,16 @@ def claim_bucket(url: str, expected: list[str]) -> Iterator[OutputFolder]:
 @contextmanager
 def fetched(url: str) -> Iterator[Path]:
     """The results at this URL, in a folder on disk."""
+    url = url.removesuffix(f"/{MANIFEST}")
     with _stand_in(url) as path:
         with _explained(url):
-            _Copy(url.removesuffix(f"/{MANIFEST}"), path).fetch()
+            _Copy(url, path).fetch()
         yield path
 
 
-def lasting_copy(url: str) -> Path:
-    """As `fetched`, until the process ends."""
-    stack = ExitStack()
-    atexit.register(stack.close)
-    return stack.enter_context(fetched(url))
+@contextmanager
+def lasting_copy(url: str) -> Iterator[Path]:
+    """As `fetched`, but the folder stays until the process ends."""
+    with ExitStack() as stack:
+        yield stack.enter_context(fetched(url))
+        atexit.register(stack.pop_all().close)

@@ -7,7 +7,7 @@ import re
 import unicodedata
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +15,7 @@ from urllib.parse import unquote, urlsplit
 
 import pyarrow as pa
 
-from scalestat.errors import DataError, ResourceError, ScalestatError, SpecError, listing
+from scalestat.errors import DataError, ResourceError, ScalestatError, listing
 
 SUFFIXES = {
     **dict.fromkeys(("csv", "tsv", "tab", "psv", "txt", "dat"), "csv"),
@@ -86,17 +86,23 @@ class File:
             return format_of(member.name)
 
     def check_unchanged(self) -> None:
-        if self.store is None:
-            try:
-                status = os.stat(self.path)
-                now = (status.st_size, status.st_mtime_ns)
-            except FileNotFoundError:
-                now = (-1, -1)
-        else:
-            info = self.store.get_file_info(self.path)
-            now = (info.size, (info.mtime_ns or 0) // 10**9 * 10**9)
-        if now != (self.size, self.modified):
+        try:
+            status = os.stat(self.path)
+        except FileNotFoundError:
+            raise changed(self.name) from None
+        if (status.st_size, status.st_mtime_ns) != (self.size, self.modified):
             raise changed(self.name)
+
+    @classmethod
+    def check_all_unchanged(cls, files: Sequence[Any]) -> None:
+        """For files of this class."""
+        for file in files:
+            with reading(file):
+                file.check_unchanged()
+
+    def store_failure(self, error: Exception) -> ScalestatError | None:
+        """What to say if the error is the store's, and not the content's."""
+        return None
 
     def fingerprint(self, whole: bool) -> dict[str, Any]:
         digest = hashlib.sha256()
@@ -140,8 +146,8 @@ def reading(file: File) -> Iterator[None]:
     except (OSError, pa.ArrowException, UnicodeError, DataError, *DAMAGE) as error:
         if isinstance(error, MemoryError):
             raise ResourceError(f"Memory ran out while reading {file.name}. Lower `block_rows`.") from None
-        if file.store is not None and "AWS Error" in str(error):
-            raise store_error(file.name, error) from None
+        if failure := file.store_failure(error):
+            raise failure from None
         file.check_unchanged()
         if isinstance(error, DataError):
             raise
@@ -181,15 +187,3 @@ def local_path(path: str) -> str:
 
 def path_parts(path: str) -> list[str]:
     return path.replace(os.sep, "/").split("/")
-
-
-def store_error(name: str, error: Exception) -> ScalestatError:
-    """Only the error's code is passed on, since a server's reply may quote the keys."""
-    found = re.search(r"AWS Error (\w+)", str(error))
-    code = found[1] if found else "no such bucket" if "not found" in str(error) else "no answer"
-    if code in ("NO_SUCH_BUCKET", "no such bucket"):
-        return SpecError(f"`data.path` names {name}, but there is no such bucket.")
-    return ResourceError(
-        f"{name} cannot be read ({code}). Check the network, AWS_ENDPOINT_URL, AWS_REGION, and the keys in "
-        "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
-    )

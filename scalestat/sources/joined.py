@@ -151,9 +151,8 @@ class FileSource(Source):
         return [prints[file] for file in self.files]
 
     def check_unchanged(self) -> None:
-        for file in self.files:
-            with reading(file):
-                file.check_unchanged()
+        for kind in dict.fromkeys(map(type, self.files)):
+            kind.check_all_unchanged([file for file in self.files if type(file) is kind])
 
 
 def _likeness(stored: pa.DataType) -> object:

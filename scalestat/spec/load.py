@@ -24,6 +24,12 @@ _SOURCE_KEYS = ("path", "table", "query", "connection", "driver")
 _FILE_KEYS = ("format", "csv", "sheet", "version")
 _VERBATIM = {("output",), ("spill",), ("spark",), *(("data", key) for key in _SOURCE_KEYS)}  # other systems read these
 
+BUCKET = re.compile(r"(?:s3://|gs://|abfss?://(?:[\w$-]+@)?)[^@?/][^@?]*")
+BUCKETS = (
+    "s3://bucket/folder, gs://bucket/folder or abfss://container@account.dfs.core.windows.net/folder, with keys and "
+    "options in the environment"
+)
+
 
 @dataclass(frozen=True)
 class Job:
@@ -40,8 +46,8 @@ class Job:
 
     @property
     def bucket(self) -> str | None:
-        """The output's URL, if it is on S3. `output` then means nothing."""
-        return self.spec.output if str(self.spec.output).startswith("s3://") else None
+        """The output's URL, if it is in an object store. `output` then means nothing."""
+        return self.spec.output if BUCKET.fullmatch(str(self.spec.output)) else None
 
 
 def load_spec(
@@ -178,12 +184,10 @@ def _settle_paths(document: Document, spec: Spec, base: Path, output_base: Path,
         return os.path.expanduser(path.replace("\\", os.sep))
 
     def folder(key: str, path: str, start: Path) -> str:
-        if key == "output" and re.fullmatch(r"s3://[^@?/][^@?]*", path):
+        if key == "output" and BUCKET.fullmatch(path):
             return path.rstrip("/")
         if re.match(r"\w{2,}://", path):
-            other = " The exception is s3://bucket/folder, with keys and options in the environment." * (
-                key == "output"
-            )
+            other = f" It may also be {BUCKETS}." * (key == "output")
             raise document.error((key,), f"`{key}` must be a folder on this machine, not a URL.{other}")
         return os.path.abspath(start / native((key,), path))
 

@@ -183,7 +183,7 @@ class Spec(Section):
     tensorflow: TensorFlow | None = Field(None, description="Settings of the TensorFlow backend.")
     spark: Spark | None = Field(None, description="Settings of the Spark backend.")
     output: Word | None = Field(
-        None, description="The output folder, or `s3://bucket/folder`. Default: `out/<spec's name>`."
+        None, description="The output folder, here or at `s3://`, `gs://` or `abfss://`. Default: `out/<spec's name>`."
     )
     fail_on: Annotated[list[WarningCode], BeforeValidator(as_list)] = Field(
         [], description="Warnings that end the run with exit 4, or `all`."

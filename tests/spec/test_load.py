@@ -62,7 +62,7 @@ def test_scalars_stay_text_until_the_schema_types_them(load):
         ('output: "C:\\data\\out"', "single quotes"),
         ('output: "my\\new"', "control character"),
         ("output: C:\\out", "a path on Windows"),
-        ("output: gs://bucket/out", "not a URL"),
+        ("output: hdfs://cluster/out", "not a URL"),
         ("output: ${SCALESTAT_UNSET}", "line 6: the environment variable SCALESTAT_UNSET is not set"),
         ("output: !!python/name:os.system", "tags are not supported"),
         ("---\ndata: {}", "a second YAML document"),

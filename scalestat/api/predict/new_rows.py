@@ -11,6 +11,7 @@ from scalestat.api.reading import evidence_of, glimpse
 from scalestat.errors import DataError
 from scalestat.output.saved.reader import Record
 from scalestat.sources.arrow import from_numpy, one_chunk, to_numpy, valid
+from scalestat.sources.endless import finite
 from scalestat.sources.frame import Frame
 from scalestat.sources.load import Typing
 from scalestat.sources.source import Notation, RawBatch, Source
@@ -40,7 +41,7 @@ class NewRows:
     whole_ids: tuple[str, ...]  # read as text first, since a cell that is no whole number is just an unseen id
 
     def __call__(self, batch: RawBatch) -> Frame:
-        frame = self.typing(batch)
+        frame = finite(self.typing(batch))
         for name, faults in self.faults.items():
             traits = evidence_of(frame, name).traits
             for trait in (trait for trait in faults if trait in traits):

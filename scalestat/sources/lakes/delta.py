@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import pyarrow as pa
 
@@ -16,17 +17,37 @@ READER_FEATURES = {
 ONE_ORDER = {"datafusion.execution.target_partitions": "1"}  # so that a rerun gives the same bits
 
 
+class _Loaded:
+    """One version of a table. Another process reads the log for itself."""
+
+    def __init__(self, location: str, version: int, options: dict[str, str] | None, table: Any = None) -> None:
+        self._arguments, self._table = (location, version, options), table
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Loaded, self._arguments
+
+    def scan(self, stored: list[str]) -> Iterator[pa.RecordBatch]:
+        from deltalake import DeltaTable, QueryBuilder
+
+        table = DeltaTable(*self._arguments) if self._table is None else self._table
+        quoted = ", ".join('"' + name.replace('"', '""') + '"' for name in stored)
+        for batch in QueryBuilder(ONE_ORDER).register("snapshot", table).execute(f"SELECT {quoted} FROM snapshot"):
+            yield _without_views(pa.record_batch(batch))
+
+
 class DeltaSource(Snapshot):
-    format, title = "delta", "Delta"
+    format, title, package = "delta", "Delta", "deltalake"
 
     def _open(self, version: int | None) -> list[str]:
         from deltalake import DeltaTable
 
-        self._table = table = DeltaTable(self.location, storage_options=self._storage_options())
+        options = self.access.delta_options() if self.access else {}
+        self._options = {key: value for key, value in options.items() if value} or None
+        table = DeltaTable(self.location, storage_options=self._options)
         if version is not None and version != table.version():
             if not 0 <= version < table.version():
                 raise SpecError(f"`data.version` is {version}, but {self.name} has versions 0 to {table.version()}.")
-            self._table = table = DeltaTable(self.location, version, self._storage_options())
+            table = DeltaTable(self.location, version, self._options)
         if unknown := sorted(set(table.protocol().reader_features or ()) - READER_FEATURES):
             raise DataError(
                 f"The Delta table {self.name} uses {listing(unknown)}, which cannot be read here. Read it with "
@@ -37,35 +58,12 @@ class DeltaSource(Snapshot):
         counts: list[int | None] = files["num_records"].to_pylist() if len(files) else []
         self.version, self.identity, self.file_count = table.version(), str(table.metadata().id), len(sizes)
         self.size_bytes = sum(sizes)
+        self._loaded = _Loaded(self.location, table.version(), self._options, table)
         self.estimated_rows = sum(count or size // 32 for size, count in zip(sizes, counts, strict=True))
         return [field.name for field in table.schema().fields]
 
-    def _storage_options(self) -> dict[str, str] | None:
-        if self.url is None:
-            return None
-        from scalestat.sources.remote.objects import Access
-
-        access = Access.of(self.url)
-        options = {
-            "aws_access_key_id": access.key,
-            "aws_secret_access_key": access.secret,
-            "aws_region": access.region,
-            "aws_endpoint_url": access.endpoint,
-            "aws_allow_http": "true" if access.scheme == "http" else None,
-            "aws_skip_signature": "true" if access.anonymous else None,
-        }
-        return {key: value for key, value in options.items() if value}
-
     def _scans(self, stored: list[str]) -> list[Scan]:
-        return [partial(self._scan, stored)] if self.file_count else []
-
-    def _scan(self, stored: list[str]) -> Iterator[pa.RecordBatch]:
-        from deltalake import QueryBuilder
-
-        quoted = ", ".join('"' + name.replace('"', '""') + '"' for name in stored)
-        result = QueryBuilder(ONE_ORDER).register("snapshot", self._table).execute(f"SELECT {quoted} FROM snapshot")
-        for batch in result:
-            yield _without_views(pa.record_batch(batch))
+        return [partial(self._loaded.scan, stored)] if self.file_count else []
 
 
 def _without_views(batch: pa.RecordBatch) -> pa.RecordBatch:

@@ -23,7 +23,7 @@ def table_format(path: str, base: Path, ask_store: bool = True) -> str | None:
         return "iceberg"
     if not is_url(path):
         return "delta" if os.path.isdir(os.path.join(base, local_path(path), "_delta_log")) else None
-    if ask_store and re.match("(?i)s3a?://", path):
+    if ask_store:
         from scalestat.sources.remote.objects import has_delta_log
 
         return "delta" if has_delta_log(path) else None

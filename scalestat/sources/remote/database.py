@@ -195,7 +195,7 @@ def _database(driver: str, uri: str) -> adbc.AdbcDatabase:
         except adbc.Error as error:
             if error.status_code != adbc.AdbcStatusCode.NOT_FOUND:
                 raise
-        package = "'scalestat[databases]'" if driver in ("sqlite", "postgresql") else f"adbc-driver-{driver}"
+        package = f"adbc-driver-{driver}"
         raise ResourceError(f"The {driver} driver is missing. Install it with: pip install {package}") from None
     return connect(uri) if "uri" in inspect.signature(connect).parameters else connect(db_kwargs={"uri": uri})
 

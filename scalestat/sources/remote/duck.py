@@ -17,7 +17,7 @@ class DuckDbSource(QuerySource):
         try:
             import duckdb
         except ImportError:
-            raise ResourceError("DuckDB is missing. Install it with: pip install 'scalestat[databases]'") from None
+            raise ResourceError("DuckDB is missing. Install it with: pip install duckdb") from None
         self._failures = (duckdb.Error,)
         in_memory = self._uri.endswith(":memory:")
         path = ":memory:" if in_memory else database_file(self._uri, base)
