@@ -1,6 +1,7 @@
 """A block as a device takes it: padded to one of a few shapes, and laid out in one flat buffer for each type."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,10 @@ import numpy as np
 from scalestat.engine import WIDE, Block
 from scalestat.engine.compile import integer_kernel
 
-TYPES = ("float64", "float32", "int32", "uint8")
+# TensorFlow keeps int32 tensors in host memory, and would copy them to a GPU in every pass. So whole numbers are
+# stored as the same bits under another type, and are int32 again in every view.
+WHOLE = "uint32"
+TYPES = ("float64", "float32", WHOLE, "uint8")
 BITMAP_COLUMNS = 192  # up to here a row's indicators are bits; past it they are listed, and never expanded
 LEAST_ROWS = 1024
 EXACT_COUNTS = ("slot", "states")  # these shape the conditional likelihood's tables, and are few already
@@ -31,11 +35,12 @@ class Shape:
     def nbytes(self) -> int:
         return sum(self.length(kind) * np.dtype(kind).itemsize for kind in TYPES)
 
-    def views(self, buffers: tuple[Any, ...], reshape: Any) -> dict[str, Any]:
+    def views(self, buffers: tuple[Any, ...], reshape: Callable[..., Any], bitcast: Callable[..., Any]) -> dict[str, Any]:
         found, filled = {}, dict.fromkeys(TYPES, 0)
         for name, kind, dimensions in self.fields:
             start, filled[kind] = filled[kind], filled[kind] + math.prod(dimensions)
-            found[name] = reshape(buffers[TYPES.index(kind)][start : filled[kind]], dimensions)
+            run = buffers[TYPES.index(kind)][start : filled[kind]]
+            found[name] = reshape(bitcast(run, "int32") if kind == WHOLE else run, dimensions)
         return found
 
 
@@ -64,7 +69,7 @@ def padded_size(size: int) -> int:
 def _type(values: np.ndarray) -> str:
     if values.dtype.kind == "f":
         return values.dtype.name
-    return "uint8" if values.itemsize == 1 and values.min() >= 0 else "int32"
+    return "uint8" if values.itemsize == 1 and values.min() >= 0 else WHOLE
 
 
 def _shape(block: Block, rows: int) -> Shape:
@@ -74,8 +79,8 @@ def _shape(block: Block, rows: int) -> Shape:
         fields.append((":bits", "uint8", (rows, -(-(block.width - split) // 8))))
     else:
         entries = _power_of_two(max(len(block.indices) + 1, rows))
-        fields += [(name, "int32", (entries,)) for name in (":columns", ":owners", ":order")]
-        fields.append((":starts", "int32", (rows + 1,)))
+        fields += [(name, WHOLE, (entries,)) for name in (":columns", ":owners", ":order")]
+        fields.append((":starts", WHOLE, (rows + 1,)))
     names = sorted(name for name in block.values if not name.startswith("id:"))
     fields += [(name, _type(block.values[name]), (rows,)) for name in names]
     least = 1 if "slot" in block.counts else rows // 16
@@ -83,7 +88,7 @@ def _shape(block: Block, rows: int) -> Shape:
         name: count if name in EXACT_COUNTS else max(_power_of_two(count), least)
         for name, count in block.counts.items()
     }
-    return Shape(rows, block.width, tuple(sorted(counts.items())), (*fields, (":size", "int32", ())))
+    return Shape(rows, block.width, tuple(sorted(counts.items())), (*fields, (":size", WHOLE, ())))
 
 
 @integer_kernel
@@ -118,7 +123,7 @@ def pack_block(block: Block, rows: int | None = None) -> Packed:
     """Rows past the block's own repeat its last one, so they are finite wherever it is."""
     shape = _shape(block, rows or padded_size(block.size))
     buffers = tuple(np.empty(shape.length(kind), kind) for kind in TYPES)
-    views = shape.views(buffers, np.reshape)
+    views = shape.views(buffers, np.reshape, np.ndarray.view)
     views[":size"][...] = block.size
     for name, values in {":dense": block.dense, **block.values}.items():
         if name in views:

@@ -23,7 +23,7 @@ CPU_CELLS, GPU_CELLS = 1 << 17, 1 << 24  # of one temporary, in a task that can 
 
 
 def rows_of(shape: Shape, buffers: tuple[Array, ...], exact: bool, on_cpu: bool) -> TensorRows:
-    fields = shape.views(buffers, tf.reshape)
+    fields = shape.views(buffers, tf.reshape, tf.bitcast)
     dense, filled = fields.pop(":dense"), fields.pop(":size")
     indicators = {name[1:]: fields.pop(name) for name in list(fields) if name.startswith(":")}
     common = (dense, fields, filled, shape.width, dict(shape.counts), tf.float64 if exact else dense.dtype, on_cpu)

@@ -14,6 +14,7 @@ from scalestat.backends.native import environment
 from scalestat.errors import ResourceError, SpecError, listing
 
 MAX_CPU_DEVICES = 64
+CUDA_ADVICE = 'run `pip install "tensorflow[and-cuda]"` (Linux only)'
 RESIDENT_SHARE = 0.6  # of a GPU's memory; the rest is for the temporaries of a pass
 
 
@@ -120,14 +121,14 @@ def start(wanted: list[str], threads: int) -> tuple[list[Device], list[str]]:
         rooms = _gpu_rooms() if gpus else {}
     for name in wanted:
         if name not in present:
-            advice = "Check the driver and CUDA_VISIBLE_DEVICES, and install `scalestat[cuda]`."
+            advice = f"Check the driver and CUDA_VISIBLE_DEVICES, and {CUDA_ADVICE}."
             if name.startswith("CPU"):
                 advice = "It was already running in this process, and makes CPU devices only as it starts."
             raise SpecError(f"`tensorflow.devices` has {name}, but TensorFlow sees only {listing(present)}. {advice}")
     if not wanted and not gpus:
         notes.append(
             "TensorFlow found no GPU and ran on the CPU, where `backend: local` is faster. "
-            "If there is a GPU, install `scalestat[cuda]`."
+            f"If there is a GPU, {CUDA_ADVICE}."
         )
     names = wanted or gpus or ["CPU:0"]
     return [Device(name, rooms.get(name) if name in gpus else None) for name in names], notes
