@@ -24,7 +24,7 @@ def text() -> str:
         *(_array(extra, project["optional-dependencies"][extra]) for extra in EXTRAS),
         f'\n[project.scripts]\nscalestat = "{project["scripts"]["scalestat"]}"\n',
         "[tool.hatch.build.targets.wheel]\nbypass-selection = true\n",
-        '[tool.hatch.build.targets.wheel.force-include]\n"../scalestat" = "scalestat"',
+        "[tool.hatch.build.hooks.custom]  # hatch_build.py",
     ]
     return "\n".join(lines) + "\n"
 
