@@ -81,8 +81,8 @@ def open_backend(spec: Spec, base: Path, frame: object | None = None) -> Backend
         backend = LocalBackend(spec.threads, spec.memory, spill_folder(spec, base))
         if spec.backend == "auto" and has_gpu():
             backend.notes.append(
-                "There is a GPU that TensorFlow cannot use, so the run was on the local backend. To use it, install "
-                "`scalestat[cuda]` and leave it visible."
+                "There is a GPU that TensorFlow cannot use, so the run was on the local backend. To use it, run "
+                '`pip install "tensorflow[and-cuda]"` and leave it visible.'
             )
     for other, settings in (("tensorflow", spec.tensorflow), ("spark", spec.spark)):
         if other != name and settings and settings.model_dump(exclude_defaults=True):

@@ -1,9 +1,11 @@
 """How a command meets its process: the log on standard error, signals, exit codes and standard output."""
 
 import datetime
+import errno
 import json
 import logging
 import os
+import shlex
 import signal
 import sys
 import threading
@@ -91,6 +93,11 @@ def _write(stream: TextIO | None, text: str) -> None:
         raise
 
 
+def shell_word(path: object) -> str:
+    """A path as the user would type it. Windows' cmd takes single quotes for part of the name."""
+    return f'"{path}"' if sys.platform == "win32" else shlex.quote(str(path))
+
+
 def show(text: str, quiet: bool = False) -> None:
     """Write to standard output. A reader that has left, as `head` does, is no failure."""
     try:
@@ -98,6 +105,8 @@ def show(text: str, quiet: bool = False) -> None:
     except BrokenPipeError:
         pass
     except OSError as problem:
+        if sys.platform == "win32" and problem.errno == errno.EINVAL:  # its word for a broken pipe
+            return
         _write(sys.stderr, f"Error: Cannot write to standard output: {problem.strerror}.\n")
         raise SystemExit(ResourceError.exit_code) from None
 

@@ -2,10 +2,10 @@
 
 import os
 import re
-import shlex
 import shutil
 import unicodedata
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 import yaml
 
 from scalestat.api.reading import data_job, open_data
+from scalestat.commands.console import shell_word
 from scalestat.commands.profile import Column, Profile, labels_of, profile
 from scalestat.commands.tally import OBSERVED, ROWS, TOTAL
 from scalestat.design.sample import YES_NO
@@ -59,7 +60,7 @@ def init(data: str, outcome: str, event: str | None, output: Path | None, force:
         advice = f"Cannot write {path}: {problem.strerror}. Choose another --output."
         raise exists if path.is_file() and not force else ResourceError(advice) from None
     chosen = f"{keys['family']}, {counted(len(terms), 'regressor')}, {counted(len(left_out), 'column')} left out"
-    name = printable(shlex.quote(str(path)))
+    name = printable(shell_word(path))
     return f"Wrote {name}: {chosen}. Read its comments, then:\n  scalestat check {name}\n  scalestat run {name}\n"
 
 
@@ -190,8 +191,9 @@ def _yaml(value: Any) -> str:
 def _data_lines(job: Job, spec: Path) -> Iterator[str]:
     data = job.recorded["data"]  # without secrets
     (path,) = data["path"]
-    if "://" not in path and os.path.commonpath([path, Path.cwd()]) == str(Path.cwd()):
-        path = os.path.relpath(os.path.realpath(path), spec.resolve().parent)
+    if "://" not in path and Path(path).is_relative_to(Path.cwd()):
+        with suppress(ValueError):  # on Windows no relative path leads to another drive
+            path = os.path.relpath(os.path.realpath(path), spec.resolve().parent)
     yield f"  path: {_yaml(path)}" + "  # put the credentials back, as ${NAME}" * ("***" in path)
     stated = {key: value for key, value in data["csv"].items() if value is not None}
     for key, value in {"format": data["format"], "sheet": data["sheet"], "csv": stated}.items():

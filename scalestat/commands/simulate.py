@@ -231,13 +231,14 @@ def write_data(design: Design, path: Path, rows: int, seed: int = 1, first_row: 
     tables = map(_lists_as_text, tables) if as_csv else tables
     try:
         first = next(tables)
-        if as_csv:
-            writer = pyarrow.csv.CSVWriter(str(partial), first.schema, write_options=unquoted)
-        else:  # without Arrow's schema, categories are read back as plain text, as from any other writer
-            writer = pq.ParquetWriter(partial, first.schema, store_schema=False)
-        with writer:
-            for table in itertools.chain([first], tables):
-                writer.write_table(table, ROW_GROUP_ROWS)
+        with pa.OSFile(str(partial), "wb") as file:  # a CSVWriter leaves it open, and Windows renames no open file
+            if as_csv:
+                writer = pyarrow.csv.CSVWriter(file, first.schema, write_options=unquoted)
+            else:  # without Arrow's schema, categories are read back as plain text, as from any other writer
+                writer = pq.ParquetWriter(file, first.schema, store_schema=False)
+            with writer:
+                for table in itertools.chain([first], tables):
+                    writer.write_table(table, ROW_GROUP_ROWS)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
@@ -267,7 +268,7 @@ def simulate(kind: str, output: str | Path, rows: int = 100_000, seed: int = 1, 
         folder.mkdir(parents=True, exist_ok=True)
         files.spec.write_bytes((SPEC_HEADER + yaml.safe_dump(spec, sort_keys=False, width=120)).encode())
         write_data(design, files.data, rows, seed)
-        with files.truth.open("w", newline="") as file:
+        with files.truth.open("w", encoding="utf-8", newline="") as file:
             csv.writer(file, lineterminator="\n").writerows([("term", "value"), *design.coefficients().items()])
     except OSError as error:
         raise ResourceError(f"Cannot write to {folder}: {error}. Choose another folder or free some space.") from error

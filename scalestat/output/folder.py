@@ -141,15 +141,19 @@ def _try_lock(descriptor: int) -> bool:
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
     path = folder / LOCK
-    with path.open("ab") as file:
+    with ExitStack() as after_closing, path.open("ab") as file:
         # A run that has just finished removed its lock file: a lock on that one would keep nobody out.
         if not (_try_lock(file.fileno()) and path.exists() and os.path.samestat(path.stat(), os.fstat(file.fileno()))):
             raise ResourceError(f"Another run is writing to {folder}. Wait for it, or choose another with --output.")
-        try:
+        with ExitStack() as before_closing:
+            # Windows deletes no open file, so there it is safe to do so after the lock has gone.
+            (after_closing if sys.platform == "win32" else before_closing).callback(_remove_if_possible, path)
             yield
-        finally:
-            with suppress(OSError):
-                path.unlink()
+
+
+def _remove_if_possible(file: Path) -> None:
+    with suppress(OSError):
+        file.unlink()
 
 
 def _remove_if_empty(folder: Path) -> None:

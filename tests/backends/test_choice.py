@@ -45,7 +45,7 @@ def test_a_gpu_that_tensorflow_cannot_use(monkeypatch, tmp_path):
         assert choose.backend_name(spec_with()) == expected
     monkeypatch.setitem(sys.modules, "tensorflow", None)
     with choose.open_backend(spec_with(), tmp_path) as backend:
-        assert backend.name == "local" and "scalestat[cuda]" in backend.notes[0]
+        assert backend.name == "local" and "tensorflow[and-cuda]" in backend.notes[0]
 
 
 @pytest.mark.parametrize(("backend", "package"), choose.PACKAGES.items())

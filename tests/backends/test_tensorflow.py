@@ -6,6 +6,7 @@ import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from fitting import errors, estimates, fit
 from scipy import special
 
 from scalestat.backends.tensorflow.backend import TensorFlowBackend
-from scalestat.backends.tensorflow.runtime import start
+from scalestat.backends.tensorflow.runtime import Device, start
 from scalestat.engine.arrays import WIDE
 from scalestat.engine.block import Block
 from scalestat.engine.host import HOST, run_task
@@ -144,6 +145,47 @@ def test_streaming_equals_resident():
     resident, (tight, details), (mapped, lazily) = passes(12)[0], passes(12, memory="1MB"), passes(12, lazy=True)
     assert resident == tight == mapped
     assert 12 < details["blocks_streamed"] <= lazily["blocks_streamed"] == 24
+
+
+def test_no_buffer_has_a_type_that_a_gpu_leaves_on_the_host(tf):
+    """There is no GPU here to ask, but TensorFlow lists its GPU kernels, and where each keeps its tensors."""
+    from tensorflow.python.framework.kernels import get_registered_kernels_for_op
+
+    on_device = {
+        tf.as_dtype(kind)
+        for kernel in get_registered_kernels_for_op("Identity").kernel
+        if kernel.device_type == "GPU" and not kernel.host_memory_arg
+        for kind in kernel.constraint[0].allowed_values.list.type
+    }
+    if not on_device:
+        pytest.skip("this build of TensorFlow has no GPU kernels")
+    assert tf.int32 not in on_device
+    with opened() as backend:
+        store = backend.store([make_block(0, 700, 300)]).cache()
+        store.compute(Score(), np.ones(300))
+        held = backend.engine.residents.get(store.root[0])
+        assert {buffer.dtype for buffer in held.buffers} <= on_device
+        assert max(buffer.dtype.size for buffer in held.buffers if buffer.dtype.is_integer) == 4
+
+
+def test_gpus_that_the_caller_hid_are_left_alone(tf, monkeypatch):
+    """With stand-ins: of three GPUs, the caller left the last visible, which TensorFlow then calls GPU:0."""
+    from tensorflow.python.client import device_lib
+    from tensorflow.python.eager.context import context
+
+    gpus, touched, settings = [tf.config.PhysicalDevice(f"/physical_device:GPU:{n}", "GPU") for n in range(3)], [], []
+    logical = [SimpleNamespace(name=f"/device:{name}", memory_limit=1000) for name in ("CPU:0", "GPU:0")]
+    monkeypatch.setattr(sys, "platform", "linux")
+    monkeypatch.setattr(tf.config, "list_physical_devices", lambda kind: gpus)
+    monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: gpus[2:])
+    monkeypatch.setattr(tf.config, "list_logical_devices", lambda: logical)
+    monkeypatch.setattr(tf.config, "set_visible_devices", lambda *_: pytest.fail("the caller's choice was replaced"))
+    monkeypatch.setattr(tf.config.experimental, "set_memory_growth", lambda gpu, _: touched.append(gpu))
+    monkeypatch.setattr(device_lib, "list_local_devices", lambda config=None: settings.append(config) or logical)
+    assert start([], 2) == ([Device("GPU:0", 600)], [])
+    assert touched == gpus[2:] and settings == [context().config]
+    with pytest.raises(SpecError, match="sees only"):
+        start(["GPU:1"], 2)
 
 
 def test_failures_keep_their_meaning(tf, monkeypatch):

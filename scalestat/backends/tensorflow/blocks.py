@@ -35,7 +35,9 @@ class Shape:
     def nbytes(self) -> int:
         return sum(self.length(kind) * np.dtype(kind).itemsize for kind in TYPES)
 
-    def views(self, buffers: tuple[Any, ...], reshape: Callable[..., Any], bitcast: Callable[..., Any]) -> dict[str, Any]:
+    def views(
+        self, buffers: tuple[Any, ...], reshape: Callable[..., Any], bitcast: Callable[..., Any]
+    ) -> dict[str, Any]:
         found, filled = {}, dict.fromkeys(TYPES, 0)
         for name, kind, dimensions in self.fields:
             start, filled[kind] = filled[kind], filled[kind] + math.prod(dimensions)

@@ -117,6 +117,8 @@ def start(wanted: list[str], threads: int) -> tuple[list[Device], list[str]]:
             notes.append("TensorFlow was already running in this process, so it kept its own number of threads.")
         tf.config.experimental.enable_tensor_float_32_execution(False)
         present = [device.name.removeprefix("/device:") for device in tf.config.list_logical_devices()]
+        # A Mac's GPU, which a plugin may add, runs neither XLA nor float64.
+        present = [name for name in present if name.startswith("CPU") or sys.platform != "darwin"]
         gpus = [name for name in present if name.startswith("GPU")]
         rooms = _gpu_rooms() if gpus else {}
     for name in wanted:
