@@ -4,7 +4,7 @@ import importlib
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from scalestat.api.loading import load_data
@@ -80,18 +80,20 @@ def fit_all(opened: Opened, fingerprints: bool = True) -> RunRecord:
         with timed(opened.timings, "read", "Reading the data"), loading:
             dataset = load_data(backend, source, requests, job.spec.data, keep, job.spec.block_rows)
         from scalestat.api.fit import fit_models
+        from scalestat.api.table_checks import check_tables, table_notes
 
         imports_done()
         by_model, notes = subsamples(requests, dataset)
         requests = [request for several in by_model.values() for request in several]
         settings = job.spec.model_copy(update={"models": {request.name: request.spec for request in requests}})
+        check_tables(requests, dataset, settings, backend.memory)
         results = fit_models(requests, dataset, backend, settings)
         for request in requests:
             with naming(request.name), timed(opened.timings, f"fit {request.name}", f"Fitting {request.name}"):
                 models.append(next(results))
         inputs = source.fingerprints() if fingerprints else []
     scrub = job.secrets.scrub_all
-    return RunRecord(
+    record = RunRecord(
         name=job.name,
         spec=recorded_models(job.recorded, by_model),
         base=str(job.base),
@@ -104,6 +106,9 @@ def fit_all(opened: Opened, fingerprints: bool = True) -> RunRecord:
         notes=tuple(scrub([*job.notes, *dataset.notes, *notes, *backend.notes])),
         timings=opened.timings,
     )
+    for note in (unwritten := scrub([*table_notes(record)])):
+        log.warning(note)
+    return replace(record, notes=(*record.notes, *unwritten))
 
 
 def _load_solver() -> None:

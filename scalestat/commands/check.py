@@ -6,6 +6,7 @@ from scalestat.absorb.fixed_effects import FixedEffects
 from scalestat.api.loading import columns_read, load_data
 from scalestat.api.pipeline import Opened, guarded, naming, open_job
 from scalestat.api.subsamples import own_rows, subsamples
+from scalestat.api.table_checks import check_tables
 from scalestat.backends.limits import size_text
 from scalestat.estimators.choose import estimator_for
 from scalestat.inference.plan import plan_model
@@ -46,6 +47,7 @@ def _lines(opened: Opened, columns_only: bool) -> Iterator[str]:
         by_model, said = subsamples(requests, dataset)
         requests = [request for several in by_model.values() for request in several]
         notes += [*dataset.notes, *said]
+        check_tables(requests, dataset, job.spec, backend.memory)
     threads = backend.details().get("threads")
     facts = {"Data": f"{source.name}, {len(used.columns):,} of {counted(len(source.columns), 'column')} used"}
     facts["Backend"] = ", ".join([backend.name, job.spec.precision, *([counted(threads, "thread")] if threads else [])])

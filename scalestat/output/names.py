@@ -36,6 +36,10 @@ def _spellings(term: str) -> set[str]:
     return {term, ":".join(names), *names, *inside}
 
 
+def matches_some(pattern: str, terms: Iterable[str]) -> bool:
+    return any(fits_pattern(pattern, name) for term in terms for name in _spellings(term))
+
+
 def matching(patterns: Iterable[str], terms: Collection[str], key: str, also: Iterable[str] = ()) -> list[str]:
     """In the patterns' order. A pattern must match some term, if only one of `also`."""
     spellings = {term: _spellings(term) for term in (*terms, *also)}

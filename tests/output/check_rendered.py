@@ -55,7 +55,7 @@ def test_pdflatex_sets_every_table(results, packages):
     opening = rf"\documentclass{{article}}\usepackage{{{packages}}}\begin{{document}}"
     (folder / "paper.tex").write_text(opening + body + r"\end{document}")
     log = call(folder, "pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex")
-    assert "Float too large" not in log
+    assert "Float too large" not in log and ("Overfull" not in log or "graphicx" not in packages)
     text = printed(folder, "paper")
     for said in (shown_estimate(results), "≥", "β", "U+4FA1", "Tsena"):
         assert said in text

@@ -165,8 +165,12 @@ def test_long_categories_fold_except_in_the_summary_file(run):
 @pytest.mark.parametrize(
     "formula", ["y ~ educ + size | id + year", "y ~ educ | id", "y ~ educ | id + year | price ~ z"]
 )
-@pytest.mark.parametrize("keys", [{}, {"se": "robust"}])
+@pytest.mark.parametrize(
+    "keys", [{}, {"se": "robust"}, {"se": "opg"}, {"bias_correction": "jackknife", "time": "year"}]
+)
 def test_within_r2_and_the_outcomes_mean(formula, keys):
+    if keys not in ({}, {"se": "robust"}):  # neither goes with instruments
+        formula = formula.removesuffix(" | price ~ z")
     frame = workers().sample(frac=0.7, random_state=1)
     fit = scalestat.fit(formula, frame, family="gaussian", weights={"column": "w", "kind": "analytic"}, **keys)
     root, ids = np.sqrt(frame.w.to_numpy()), ["id", "year"] if "year" in formula else ["id"]
@@ -179,6 +183,41 @@ def test_within_r2_and_the_outcomes_mean(formula, keys):
     expected = 1 - squares(frame.y - frame[slopes.index] @ slopes) / squares(frame.y)
     assert fit.statistics["within_r2"] == pytest.approx(expected, rel=1e-8)
     assert fit.statistics["outcome_mean"] == pytest.approx(np.average(frame.y, weights=frame.w))
+
+
+def with_table(folder, **table):
+    workers().assign(twice=lambda rows: 2 * rows.educ).to_parquet(folder / "workers.parquet")
+    spec = paper_spec(folder / "workers.parquet", ["md"]) | {"output": str(folder / "run"), "report": False}
+    models = {name: spec["models"][name] for name in ("ols", "iv", "did")}
+    models["twice"] = {"formula": "y ~ educ + twice", "family": "gaussian"}
+    models["control"] = {"formula": "high ~ educ | price ~ z", "link": "probit"}
+    return spec | {"models": models, "tables": {"main": table}}
+
+
+@pytest.mark.parametrize("table", [{"keep": "edu"}, {"drop": "year[1999]"}, {"keep": "size", "models": "iv"}])
+def test_a_keep_that_matches_nothing_is_refused_before_any_fit(tmp_path, monkeypatch, table):
+    monkeypatch.setattr("scalestat.api.fit.fit_models", lambda *_: pytest.fail("a fit began"))
+    with pytest.raises(scalestat.errors.SpecError, match="Table 'main'.*matches no term"):
+        scalestat.run(with_table(tmp_path, **table))
+
+
+def test_names_that_no_formula_shows_are_kept_and_a_late_fault_loses_no_fit(tmp_path):
+    spec = with_table(tmp_path, keep=["att by cohort=*", "year[2003]", "price", "residual(price)", "Constant"])
+    spec["tables"]["empty"] = {"models": "twice", "keep": "twice"}
+    spec["tables"]["effects"] = {"models": "ols", "show": "effects", "keep": "year[2004]"}
+    folder = scalestat.run(spec).output
+    shown = named((folder / "tables/main.md").read_text()).keys()
+    assert {"ATT, cohort 2008", "year = 2003", "Constant"} <= shown and sum("residual" in one for one in shown) == 1
+    assert {one.name for one in (folder / "tables").iterdir()} >= {"main.md", "effects.md"}
+    assert not (folder / "tables/empty.md").exists() and len(scalestat.load(folder).models) == 5
+    assert "Table 'empty' was not written" in (folder / "summary.txt").read_text()
+
+
+def test_six_models_come_in_parts_that_keep_every_estimate(run):
+    text = (run.output / "coefficients.tex").read_text()
+    assert "Estimates (continued)" in text and r"\tiny" not in text and text.count("With only 3 clusters") == 1
+    for fit in run.models.values():
+        assert "educ" not in fit.coefficients.index or f"${fit.coefficients.estimate['educ']:#.4g}$" in text
 
 
 def test_names():

@@ -28,17 +28,21 @@ def rendered(sheet: Sheet, format: str) -> bytes:
     return (html_page(sheet) if format == "html" else {"tex": latex, "md": markdown}[format]([sheet])).encode()
 
 
+def paper_sheet(record: RunRecord, name: str) -> Sheet:
+    keys = PaperTable.model_validate(record.spec["tables"][name])
+    return lay_out(record.models, keys, Labels.of(record), file_stem(name, capitals=True))
+
+
 def paper_files(record: RunRecord) -> dict[str, bytes]:
     models = labelled(record).models
     files: dict[str, bytes] = {}
     for stem, group in (("coefficients", [compare_coefficients(models)]), ("effects", compare_effects(models))):
         if sheets := [whole_sheet(table, models) for table in group]:
-            files |= {f"{stem}.md": markdown(sheets).encode(), f"{stem}.tex": latex(sheets).encode()}
+            files |= {f"{stem}.md": markdown(sheets).encode(), f"{stem}.tex": latex(sheets, in_parts=True).encode()}
     for name, given in (record.spec.get("tables") or {}).items():
-        keys = PaperTable.model_validate(given)
         try:
-            sheet = lay_out(record.models, keys, Labels.of(record), file_stem(name, capitals=True))
-        except SpecError as problem:
-            raise SpecError(f"Table {name!r}: {problem}") from None
-        files |= {table_file(name, format): rendered(sheet, format) for format in keys.formats}
+            sheet = paper_sheet(record, name)
+        except SpecError:  # the run has a note of it, and its fits are worth more than a table
+            continue
+        files |= {table_file(name, one): rendered(sheet, one) for one in PaperTable.model_validate(given).formats}
     return files

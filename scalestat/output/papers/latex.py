@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from scalestat.output.papers.latex_text import FALLBACK, latex_text
 from scalestat.output.papers.sheet import Cell, Row, Sheet
 from scalestat.output.text import width
 
 _PAGE_ROWS = 40  # past this many lines a table may need more than one page
-_SIZES = (75, ""), (90, r"\footnotesize"), (105, r"\scriptsize")  # by the letters that a line holds
+_SIZES = (66, ""), (78, r"\footnotesize"), (83, r"\scriptsize")  # by the letters in a line of the class `article`
+_NAME_LETTERS = 32  # longer names wrap, in a table that cannot be scaled
 _BOX = r"\scalestatbox"
 
 
@@ -45,30 +47,64 @@ def _note(text: str) -> str:
     return "".join(rf"\texttt{{{part}}}" if index % 2 else part for index, part in parts)
 
 
+def _length(text: str) -> int:
+    """In digits' widths. Stand-ins for letters that pdflatex lacks are longer."""
+    return width(text) + 7 * latex_text(text).count("U+")
+
+
+def _name_letters(sheet: Sheet) -> int:
+    rows = (row for section in sheet.sections for row in section if row.kind != "heading")
+    return max((_length(row.name) for row in rows), default=0)
+
+
 def _letters(sheet: Sheet) -> int:
-    """About how wide it is."""
+    """About how wide it is, with long names wrapped."""
     rows = [row for section in (sheet.head, *sheet.sections) for row in section if row.kind != "heading"]
     columns = zip(*(row.spread(sheet.columns) for row in rows), strict=True)
-    cells = sum(max(len(cell.text) // cell.span for cell in column) + 4 for column in columns)
-    return max(width(row.name) for row in rows) + cells
+    cells = sum(max(_length(cell.text) // cell.span for cell in column) + 3.2 for column in columns)
+    return min(_name_letters(sheet), _NAME_LETTERS) + round(cells)
 
 
-def _table(sheet: Sheet) -> Iterator[str]:
+def _is_long(sheet: Sheet) -> bool:
+    notes = sum(1 + len(note) // _letters(sheet) for note in sheet.notes)
+    return 2 + len(sheet.head) + sum(len(section) + 1 for section in sheet.sections) + notes > _PAGE_ROWS
+
+
+def _parts(sheet: Sheet) -> list[Sheet]:
+    """As few runs of columns as fit the page. The first has the label, and the last the notes."""
+    parts = [sheet]
+    while len(parts) < sheet.columns and max(map(_letters, parts)) > _SIZES[-1][0]:
+        edges = [-(-sheet.columns * one // (len(parts) + 1)) for one in range(len(parts) + 2)]
+        parts = [sheet.part(range(*ends)) for ends in zip(edges, edges[1:], strict=False)]
+    parts[1:] = (replace(part, title=f"{sheet.title} (continued)", label="") for part in parts[1:])
+    return [*(replace(part, notes=[]) for part in parts[:-1]), parts[-1]]
+
+
+def _table(sheet: Sheet, long: bool) -> Iterator[str]:
     def rows(section: list[Row]) -> list[str]:
         return [line for row in section for line in _row(row, sheet.columns)]
 
-    columns = "l" + r"c@{\hspace{1.6em}}" * sheet.columns
+    names = rf"p{{{_NAME_LETTERS // 2}em}}" if long and _name_letters(sheet) > _NAME_LETTERS else "l"
+    columns = names + r"c@{\hspace{1.6em}}" * sheet.columns
     caption = rf"\caption{{{latex_text(sheet.title)}}}" + rf"\label{{tab:{sheet.label}}}" * bool(sheet.label)
     head = [r"\toprule", *rows(sheet.head), *[r"\midrule"] * bool(sheet.head)]
     body = [line for section in sheet.sections for line in (r"\midrule", *rows(section))][1:]
-    letters = _letters(sheet)
-    if len(head) + len(body) + sum(1 + len(note) // letters for note in sheet.notes) > _PAGE_ROWS:
-        yield "{" + next((size for most, size in _SIZES if letters <= most), r"\tiny")  # it cannot be scaled
+    letters = _letters(sheet) + (0 if long else max(_name_letters(sheet) - _NAME_LETTERS, 0))
+    size = next((size for most, size in _SIZES if letters <= most), r"\tiny")
+    if long:
+        yield "{" + size  # it cannot be scaled
         yield from (rf"\begin{{longtable}}{{{columns}}}", caption + r" \\", *head, r"\endfirsthead", *head, r"\endhead")
         yield from (*body, r"\bottomrule", r"\end{longtable}", rf"\noindent{_notes(sheet)}\par}}", "")
         return
     yield from (r"\begin{table}[htbp]", r"\centering", caption, rf"\ifdefined{_BOX}\else\newsavebox{{{_BOX}}}\fi")
-    yield from (rf"\begin{{lrbox}}{{{_BOX}}}", rf"\begin{{tabular}}{{{columns}}}", *head, *body, r"\bottomrule")
+    unscaled = rf"\ifdefined\resizebox\else{size}\fi" * bool(size)
+    yield from (
+        rf"\begin{{lrbox}}{{{_BOX}}}{unscaled}",
+        rf"\begin{{tabular}}{{{columns}}}",
+        *head,
+        *body,
+        r"\bottomrule",
+    )
     yield from (r"\end{tabular}", r"\end{lrbox}")
     shrunk = rf"\sbox{{{_BOX}}}{{\resizebox{{\linewidth}}{{!}}{{\usebox{{{_BOX}}}}}}}"
     yield rf"\ifdim\wd{_BOX}>\linewidth\ifdefined\resizebox{shrunk}\fi\fi"
@@ -76,7 +112,13 @@ def _table(sheet: Sheet) -> Iterator[str]:
     yield from (rf"\begin{{minipage}}{{\wd{_BOX}}}", _notes(sheet), r"\end{minipage}", r"\end{table}", "")
 
 
-def latex(sheets: Sequence[Sheet]) -> str:
-    text = "\n".join(line for sheet in sheets for line in _table(sheet))
+def latex(sheets: Sequence[Sheet], in_parts: bool = False) -> str:
+    """A table that is too wide is cut into runs of columns if it is long, or if it may come `in_parts`."""
+    lines = []
+    for sheet in sheets:
+        long = _is_long(sheet)
+        for part in _parts(sheet) if long or in_parts else [sheet]:
+            lines += _table(part, long or in_parts and _name_letters(part) > _NAME_LETTERS)
+    text = "\n".join(lines)
     needs = r"% Needs \usepackage{booktabs,longtable}. With graphicx too, a wide table shrinks to fit the page."
     return "\n".join([needs, *FALLBACK * (r"\unicodetext" in text), text])

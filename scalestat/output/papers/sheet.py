@@ -1,7 +1,8 @@
 """A table as every format needs it."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import Literal
 
 _NUMERIC = re.compile(r"[(\[<]?-?(?:[0-9][0-9,.]*(?:e[-+][0-9]+)?|inf)(?:, -?[0-9][0-9.]*(?:e[-+][0-9]+)?)?[)\]]?")
@@ -35,6 +36,12 @@ class Row:
     def padded(self, columns: int) -> list[Cell]:
         return self.cells + [Cell()] * (columns - sum(cell.span for cell in self.cells))
 
+    def part(self, columns: range) -> "Row":
+        places = [place for place, cell in enumerate(self.cells) for _ in range(cell.span)][
+            columns.start : columns.stop
+        ]
+        return replace(self, cells=[replace(self.cells[at], span=len(list(same))) for at, same in groupby(places)])
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -46,6 +53,19 @@ class Sheet:
     stars: list[float]
     notes: list[str]
     label: str = ""  # for cross-references
+
+    def part(self, columns: range) -> "Sheet":
+        """Some of the columns, without the rows that have nothing in them."""
+
+        def kept(section: list[Row]) -> list[Row]:
+            rows, said = [], False
+            for row in (row.part(columns) for row in section):
+                said = said if row.kind == "below" else row.kind == "heading" or any(cell.text for cell in row.cells)
+                rows += [row] * said
+            return rows
+
+        sections = [*filter(None, map(kept, self.sections))]
+        return replace(self, columns=len(columns), head=kept(self.head), sections=sections)
 
     @property
     def note_lines(self) -> list[str]:
