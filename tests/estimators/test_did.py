@@ -339,3 +339,16 @@ def test_ordinary_models_are_warned_of_staggering_only(units, term):
     assert warned(rows)
     assert not warned(rows.assign(d=rows.d.mask((rows.id == 1) & (rows.year == 2006), 0)))
     assert not warned(at_once[(at_once.id != 1) | (at_once.year != 2004)])
+
+
+def test_few_treated_clusters_speaks_of_att_and_not_of_its_dummies():
+    rows = panel()
+    small_cohort = rows.assign(first=rows["first"].mask(rows.id == 1, 2002))
+    assert "few_treated_clusters" not in did(small_cohort).warnings
+    assert "first[2002]" in did(small_cohort, effects=False).warnings["few_treated_clusters"]  # then they are shown
+    few = rows.assign(first=np.where(rows.id < 3, 2004, np.nan))
+    left = (few.year >= few["first"]) * 1.0  # one cohort of a balanced panel: att is the two-way coefficient
+    left = left - left.groupby(few.id).transform("mean") - left.groupby(few.year).transform("mean") + left.mean()
+    squares = (left**2).groupby(few.id).sum()
+    words = did(few, right="1").warnings["few_treated_clusters"]
+    assert f": att ({squares.sum() ** 2 / (squares**2).sum():.1f})." in words and "first[" not in words

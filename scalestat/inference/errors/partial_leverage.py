@@ -4,6 +4,7 @@ A cluster's partial leverage is its share of the squares of what the other terms
 term. The effective number of clusters is 1 over the sum of the squared shares.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +42,18 @@ def _usual_information(solution: Solution) -> float:
     return float(np.abs(curvature).max()) * counts.weight / counts.rows
 
 
-def suspects(errors: Cluster, key: Key, few: float) -> list[int]:
+def _is_cheap(solution: Solution, terms: int) -> bool:
+    return solution.model.counts.rows * (solution.model.layout.width + 10) * terms <= CHEAP_CELLS
+
+
+def mean_is_suspect(errors: Cluster, key: Key, few: float, gradient: np.ndarray) -> bool:
+    """As `suspects`, for an estimate that is about a weighted mean of 0/1 terms' coefficients."""
+    solution = errors.solution
+    information = gradient.sum() ** 2 / (gradient @ (solution.information.inverse @ gradient))
+    return _is_cheap(solution, 1) or information < few * errors.largest[key] * _usual_information(solution)
+
+
+def suspects(errors: Cluster, key: Key, few: float, hidden: Collection[str]) -> list[int]:
     """The terms that may rest on `few` clusters, judged without a pass. Items of a set have a warning of their own.
 
     In a large model they are the 0/1 terms with no more information than that many of the largest cluster could hold.
@@ -49,7 +61,8 @@ def suspects(errors: Cluster, key: Key, few: float) -> list[int]:
     solution, model = errors.solution, errors.model
     columns, placements = solution.basis.columns, model.layout.placements
     terms = [at for at, column in enumerate(columns) if column.term >= 0 and not placements[column.term].term.items]
-    if model.counts.rows * (model.layout.width + 10) * len(terms) <= CHEAP_CELLS:
+    terms = [at for at in terms if columns[at].name not in hidden]
+    if _is_cheap(solution, len(terms)):
         return terms
     terms = [at for at in terms if not placements[columns[at].term].dense]
     if not terms:
@@ -61,12 +74,11 @@ def suspects(errors: Cluster, key: Key, few: float) -> list[int]:
     return terms[:MOST_TERMS]
 
 
-def effective_clusters(errors: Cluster, key: Key, positions: list[int]) -> np.ndarray:
+def effective_clusters(errors: Cluster, key: Key, gradients: np.ndarray) -> np.ndarray:
+    """Of the estimates whose gradients by the slopes are these columns."""
     solution = errors.solution
-    chosen = np.zeros((solution.basis.size, len(positions)))
-    chosen[positions, np.arange(len(positions))] = 1
-    slopes = solution.information.inverse @ chosen
+    slopes = solution.information.inverse @ gradients
     direction = solution.objective.stored(np.vstack([slopes, -solution.information.regression @ slopes]))
     rows = RowPass(PartialSquares(solution.form, errors.model.curvature), Moving(solution.point, direction))
-    sums = square_by_cluster(errors.model, rows, key, len(positions))
+    sums = square_by_cluster(errors.model, rows, key, gradients.shape[1])
     return sums.total**2 / sums.meat.diagonal()

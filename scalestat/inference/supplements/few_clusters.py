@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
 from scipy import special
 
 from scalestat.decisions import Note
 from scalestat.inference.errors.cluster import Cluster
-from scalestat.inference.errors.partial_leverage import effective_clusters, suspects
+from scalestat.inference.errors.partial_leverage import effective_clusters, mean_is_suspect, suspects
 
 if TYPE_CHECKING:
     from scalestat.inference.findings import Findings
@@ -27,14 +28,18 @@ def _in_all(errors: Cluster, count: int) -> Iterator[Note]:
         yield Note("few_clusters", count=count, jackknifed=errors.spec.se == "cr3")
 
 
-def _for_terms(errors: Cluster) -> Iterator[Note]:
-    names = errors.solution.basis.names
+def _for_terms(findings: "Findings", errors: Cluster) -> Iterator[Note]:
+    """A `did` model's effect on the treated stands for its dummies, as it does in the tables."""
+    names, att, did = errors.solution.basis.names, findings.att_gradient, findings.figures.get("did")
+    hidden = {*did["cells"], *did["controls"]} if did and att is not None else set()
     for key in errors.keys:
         few = min(FEW_EFFECTIVE, errors.clusters[key] / 2)
-        if not (positions := suspects(errors, key, few)):
+        gradients = {"att": att} if att is not None and att.any() and mean_is_suspect(errors, key, few, att) else {}
+        gradients |= {names[at]: np.eye(1, len(names), at)[0] for at in suspects(errors, key, few, hidden)}
+        if not gradients:
             continue
-        counts = zip(positions, effective_clusters(errors, key, positions).tolist(), strict=True)
-        found, facts = {names[at]: count for at, count in counts if count < few}, {"id": ":".join(key)}
+        counts = zip(gradients, effective_clusters(errors, key, np.stack([*gradients.values()], 1)), strict=True)
+        found, facts = {name: float(count) for name, count in counts if count < few}, {"id": ":".join(key)}
         if alone := {name: count for name, count in found.items() if count < ABOUT_ONE}:
             yield Note("few_treated_clusters.one", terms=alone, **facts)
         if several := {name: count for name, count in found.items() if name not in alone}:
@@ -66,5 +71,5 @@ def supplement(findings: "Findings") -> "Findings":
     count = min(errors.clusters.values())
     notes = [*_in_all(errors, count), *_for_tests(findings, count)]
     if errors.spec.cluster:
-        notes += _for_terms(errors)
+        notes += _for_terms(findings, errors)
     return replace(findings, notes=[*findings.notes, *notes])
