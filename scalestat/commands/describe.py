@@ -39,7 +39,10 @@ def describe(data: str, outcome: str | None, event: str | None, settings: Sequen
 
 def _facts(column: Column, found: Profile, outcome: str | None) -> dict[str, Any]:
     tally, moments = column.tally, column.moments
-    facts: dict[str, Any] = {"type": column.kind or "other", "flags": _flags(column), "notes": column.notes}
+    quantiles = {}
+    if tally and moments:
+        quantiles = dict(zip(QUANTILES, tally.quantiles(np.array(QUANTILES)).tolist(), strict=True))
+    facts: dict[str, Any] = {"type": column.kind or "other", "flags": _flags(column, quantiles), "notes": column.notes}
     if column.kind is None:
         return facts
     facts |= {"missing": 1 - column.present / found.rows, "distinct": tally.distinct if tally else 0}
@@ -52,7 +55,6 @@ def _facts(column: Column, found: Profile, outcome: str | None) -> dict[str, Any
     elif moments:
         spread = (moments.squares / (n - 1)) ** 0.5 if (n := moments.weight) > 1 and moments.squares < np.inf else None
         facts |= {"zeros": column.zeros / found.rows, "mean": moments.mean, "sd": spread}
-        quantiles = dict(zip(QUANTILES, tally.quantiles(np.array(QUANTILES)).tolist(), strict=True))
         facts |= {"min": moments.low, "max": moments.high, "quantiles": quantiles}
     with_outcome = outcome not in (None, column.name)
     if not moments or len(tally.values) <= SHOWN_LEVELS:
@@ -82,7 +84,7 @@ def _bins(column: Column, tally: Tally) -> list[dict[str, Any]]:
     return _groups(labels, np.add.reduceat(tally.sums, starts, 1), True)
 
 
-def _flags(column: Column) -> list[str]:
+def _flags(column: Column, quantiles: dict[float, float]) -> list[str]:
     tally, flags = column.tally, [column.fault] * bool(column.fault)
     if column.kind and not column.present:
         flags.append("empty: every value is missing")
@@ -93,8 +95,8 @@ def _flags(column: Column) -> list[str]:
     if (column.moments and column.evidence.sizes("padded")) or column.evidence.has("long"):
         flags.append("leading zeros or very long numbers: probably an id or a code")
     if tally and column.kind in ("number", "integer") and len(tally.values) > SHOWN_LEVELS:
-        low, high = tally.quantiles(np.array([0.25, 0.75]))
-        low, high = (low, high) if low < high else tally.quantiles(np.array([0.01, 0.99]))
+        low, high = quantiles[0.25], quantiles[0.75]
+        low, high = (low, high) if low < high else (quantiles[0.01], quantiles[0.99])
         low, high = low - FENCE * (high - low), high + FENCE * (high - low)
         for side, fence, beyond in (("below", low, tally.values < low), ("above", high, tally.values > high)):
             if low < high and (count := tally.sums[ROWS, beyond].sum()):
