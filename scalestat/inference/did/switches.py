@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scalestat.absorb.nesting import Span
 from scalestat.decisions import Note
 from scalestat.engine import Block
 from scalestat.estimators.model import Model
@@ -24,22 +25,6 @@ class Candidate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spells:
-    """For each unit, the last time at which the regressor is 0 and the first at which it is 1."""
-
-    last_off: np.ndarray
-    first_on: np.ndarray
-
-    def __add__(self, other: "Spells") -> "Spells":
-        return Spells(np.maximum(self.last_off, other.last_off), np.minimum(self.first_on, other.first_on))
-
-    def switches(self) -> "Switches":
-        both = np.isfinite(self.last_off) & np.isfinite(self.first_on)
-        off, on = self.last_off[both], self.first_on[both]
-        return Switches(bool((off >= on).any()), off.max(initial=-np.inf), on.min(initial=np.inf))
-
-
-@dataclass(frozen=True)
 class Switches:
     """Over the units in which it changes."""
 
@@ -51,8 +36,14 @@ class Switches:
         ends = max(self.last_off, other.last_off), min(self.first_on, other.first_on)
         return Switches(self.reverts or other.reverts, *ends)
 
-    def switches(self) -> "Switches":
-        return self
+    @staticmethod
+    def of(spells: "Span | Switches") -> "Switches":
+        """A unit's span is from the first time at which the regressor is 1 to the last at which it is 0."""
+        if isinstance(spells, Switches):
+            return spells
+        both = np.isfinite(spells.low) & np.isfinite(spells.high)
+        on, off = spells.low[both], spells.high[both]
+        return Switches(bool((off >= on).any()), off.max(initial=-np.inf), on.min(initial=np.inf))
 
     @property
     def staggered(self) -> bool:
@@ -83,7 +74,7 @@ class _Reader:
         levels = zip(effects.secondary, firsts, effects.levels, strict=False)
         self.times = {key: (first, known.ids[0]) for key, first, known in levels if key in wanted}
 
-    def spells(self, block: Block, one: Candidate) -> Spells | Switches:
+    def spells(self, block: Block, one: Candidate) -> Span | Switches:
         if one.time in self.codes:
             first, values = self.times[one.time]
             time = values[block.values[self.codes[one.time]] - first].astype(np.float64)
@@ -92,19 +83,19 @@ class _Reader:
         on, whole = np.full(block.size, not one.on), one.unit not in self.codes
         on[block.starts.searchsorted(np.flatnonzero(block.indices == one.slot), "right") - 1] = one.on
         unit, size = block.values[self.codes.get(one.unit, "group")], block.counts["group"] if whole else self.size
-        found = Spells(np.full(size, -np.inf), np.full(size, np.inf))
-        np.maximum.at(found.last_off, unit, np.where(on, -np.inf, time))
-        np.minimum.at(found.first_on, unit, np.where(on, time, np.inf))
-        return found.switches() if whole else found
+        found = Span(np.full(size, np.inf), np.full(size, -np.inf))
+        np.maximum.at(found.high, unit, np.where(on, -np.inf, time))
+        np.minimum.at(found.low, unit, np.where(on, time, np.inf))
+        return Switches.of(found) if whole else found
 
-    def look(self, block: Block, candidates: list[Candidate]) -> dict[Candidate, Spells | Switches] | None:
+    def look(self, block: Block, candidates: list[Candidate]) -> dict[Candidate, Span | Switches] | None:
         """A regressor that goes back to 0 mostly does so in a block's first rows, and then the others are spared."""
         if not block.size:
             return None
         head, found = block.part(0, min(block.size, GLANCE_ROWS)), {}
         for one in candidates:
             glance = self.spells(head, one)
-            found[one] = glance if head.size == block.size or glance.switches().reverts else self.spells(block, one)
+            found[one] = glance if head.size == block.size or Switches.of(glance).reverts else self.spells(block, one)
         return found
 
 
@@ -112,7 +103,7 @@ def staggered_regressors(model: Model) -> Iterator[Note]:
     if not (candidates := list(_candidates(model))):
         return
     found = model.blocks.reduce(functools.partial(_Reader(model, candidates).look, candidates=candidates))
-    staggered = {one.term: one for one, spells in reversed(found.items()) if spells.switches().staggered}
+    staggered = {one.term: one for one, spells in reversed(found.items()) if Switches.of(spells).staggered}
     if staggered:
         *_, first = staggered.values()
         yield Note("staggered_treatment", terms=[*reversed(staggered)], unit=":".join(first.unit), time=first.time[0])

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from scalestat.absorb.grouping import first_rows, keep_rows, regroup
+from scalestat.absorb.grouping import first_rows, group_codes, keep_rows, regroup
 from scalestat.absorb.pruning import cell_counts
 from scalestat.decisions import TermReason
 from scalestat.design.basis import user_columns
@@ -68,9 +68,8 @@ def _with_runs(block: Block) -> Block:
     """A long group is cut into as few runs as it can be, of equal length."""
     group = block.values["group"]
     sizes, slot = np.bincount(group)[group], np.arange(block.size) - first_rows(block)[group]
-    begins = changes([group, slot * -(-sizes // LONGEST_RUN) // sizes])
-    run = np.cumsum(begins, dtype=np.int32) - np.int32(1)
-    place = (np.arange(block.size) - np.flatnonzero(begins)[run]).astype(np.int8)
+    run = group_codes([group, slot * -(-sizes // LONGEST_RUN) // sizes])
+    place = (np.arange(block.size) - np.flatnonzero(changes([run]))[run]).astype(np.int8)
     block = block.with_codes("run", run, int(run[-1]) + 1)
     counts = {"slot": 4 * (int(place.max()) // 4 + 1), "states": 0} | block.counts
     return replace(block, values=block.values | {"place": place}, counts=counts)
