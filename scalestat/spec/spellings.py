@@ -10,7 +10,7 @@ from scalestat.spec.schema import Spec
 _DATA_KEYS = {"where": True, "winsorize": True, "panel": {"id", "time"}}
 _MODEL_KEYS: dict[str, Any] = {
     **dict.fromkeys(("formula", "where", "split", "cluster", "offset", "exposure", "trials", "time"), True),
-    **{"weights": {"column"}, "effects": {"by"}, "did": {"cohort", "treatment"}},
+    **{"weights": {"column"}, "did": {"cohort", "treatment"}},
 }
 _KEYWORDS = {"and", "or", "not", "in", "true", "false", *CONSTANTS}
 # Quoted text, functions and keyword arguments are passed over.
@@ -20,7 +20,9 @@ _WORD = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'|([^\W\d][\w.]*+)(?!\s*(?:\(|=[^
 def column_words(spec: Spec) -> frozenset[str]:
     data = spec.data.model_dump(include=_DATA_KEYS)  # type: ignore[arg-type]
     models = [model.model_dump(include=_MODEL_KEYS) for model in spec.models.values()]
-    texts = [*data.pop("winsorize"), *_texts([data, *models])]
+    # Read apart: pydantic up to 2.12 fails to dump a part of a section that may also be `false`.
+    subgroups = [model.effects.by for model in spec.models.values() if model.effects]
+    texts = [*data.pop("winsorize"), *_texts([data, *models, *subgroups])]
     words = {word for text in texts for pair in _WORD.findall(text) for word in pair if word} - _KEYWORDS
     return frozenset(words | {*texts})  # a key such as `cluster` may hold any name without backticks
 
