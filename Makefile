@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+LOWEST := .venv-lowest
 DATA := specs/data/clicks.parquet
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-platforms check-outputs lint docs bench calibrate setup lock
+.PHONY: demo test test-platforms test-lowest check-outputs lint lint-platforms docs bench calibrate setup lock
 
 demo: $(INSTALLED) $(DATA)
 	$(BIN)/scalestat run specs/hmda.yaml
@@ -16,6 +17,14 @@ test: $(INSTALLED)
 test-platforms: $(INSTALLED)
 	$(BIN)/pytest -q -m platforms $(ARGS)
 
+# What users install, at exactly its lower bounds; all else is as new as those allow. Needs Python 3.11.
+test-lowest: $(INSTALLED)
+	$(BIN)/uv venv -q --clear -p $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip compile -q pyproject.toml --extra databases --extra examples --extra lakes --extra surveys \
+		-p $(LOWEST) --resolution lowest-direct --no-deps -o $(LOWEST)/bounds.txt
+	$(BIN)/uv pip install -q -p $(LOWEST) -c $(LOWEST)/bounds.txt -e '.[dev]'
+	PATH="$(CURDIR)/$(LOWEST)/bin:$$PATH" $(LOWEST)/bin/pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+
 # Needs pdflatex, poppler, LibreOffice and chromium. The pictures stay in out/check/outputs.
 check-outputs: $(INSTALLED)
 	mkdir -p out
@@ -26,6 +35,10 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+lint-platforms: $(INSTALLED)
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
+	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin
 
 docs: $(INSTALLED)
 	$(BIN)/mkdocs build --strict

@@ -134,7 +134,7 @@ def test_arrays_of_a_spilled_item_outlive_its_file(tmp_path):
 def test_packing_keeps_every_kind_of_item():
     table = pa.table({"x": np.arange(50_000), "text": pa.array(["a", None] * 25_000).dictionary_encode()})
     arrays = [np.ones((3, 2), order="F"), np.arange(9)[::2], np.zeros((0, 4)), np.array(2.5), np.array(["a", None])]
-    matrix = scipy.sparse.random_array((20, 9), density=0.3, format="csr", rng=0)
+    matrix = scipy.sparse.csr_array(np.random.default_rng(0).normal(size=(20, 9)).clip(0.5) - 0.5)
     tables = [table.slice(7, 5), table.slice(0, 0), table.select([]), table["x"][3:9], table["text"].chunk(0)[1:4]]
     packed = pack((arrays, matrix, tables))
     assert len(packed) < size_of(table) / 20
