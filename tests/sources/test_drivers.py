@@ -46,6 +46,20 @@ def test_duckdb_types(duck):
             load(query=query, connection=duck, values=[name])
 
 
+@pytest.mark.parametrize("kind", ["DATE", "TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_NS"])
+def test_duckdb_infinite_dates_in_a_filter(duck, tmp_path, kind):
+    query = f"SELECT n, ['infinity', '-infinity', '2020-01-01', '2025-01-01'][n]::{kind} AS ends FROM range(1, 5) t(n)"
+    inputs = [{"query": query, "connection": duck}]
+    if kind in ("DATE", "TIMESTAMP"):
+        duckdb.connect().execute(f"COPY ({query}) TO '{tmp_path}/a.parquet'")
+        inputs.append({"path": tmp_path / "a.parquet"})
+    for keys in inputs:
+        assert load(**keys, values=["n"], where='ends > date("2024-01-01")').columns["n"] == [1, 4]
+        assert load(**keys, values=["n"], where='ends < date("1000-01-01")').columns["n"] == [2]
+        with pytest.raises(DataError, match="'ends' holds `infinity`"):
+            load(**keys)
+
+
 def test_duckdb_only_selects(duck, tmp_path):
     for query in ("DELETE FROM t", f"COPY t TO '{tmp_path}/t.csv'", "SELECT 1; SELECT 2", "FROM absent", "SELEC"):
         with pytest.raises(SpecError, match="one SELECT"):

@@ -112,9 +112,40 @@ def test_postgres_types(postgres):
 def test_postgres_types_that_arrive_in_disguise(postgres):
     with psql.connect(postgres, autocommit=True) as database, database.cursor() as cursor:
         cursor.execute("CREATE TYPE mood AS ENUM ('low', 'high')")
+        cursor.execute("CREATE TYPE pair AS (a int, b text)")
+        for name, kind in {"host": "inet", "cash": "money", "amount": "numeric(9, 2)", "temper": "mood"}.items():
+            cursor.execute(f"CREATE DOMAIN {name} AS {kind}")
+    plain = {
+        "1.15::cash": 1.15,
+        "1.5::amount": 1.5,
+        "'NaN'::amount": None,
+        "'low'::temper": "low",
+        "1e-30::numeric": 1e-30,
+        "-10000.0001::numeric": -10000.0001,
+        "'[1, 2]'::json": "[1, 2]",
+        "'[1,2]'::jsonb": "[1, 2]",
+        "'<a/>'::xml": "<a/>",
+        "'a'::char(3)": "a",
+        "'12:30'::time": "12:30:00.000000",
+        "'2024-01-01 12:00+05'::timestamptz": datetime.datetime(2024, 1, 1, 7),
+    }
+    query = "SELECT " + ", ".join(f"{value} AS v{place:02}" for place, value in enumerate(plain))
+    assert [cell for _, (cell,) in sorted(load(query=query, connection=postgres).columns.items())] == [*plain.values()]
     odd = {
         "day": "'infinity'::date",
         "moment": "'-infinity'::timestamptz",
+        "far_day": "'5000000-01-01'::date",
+        "far_moment": "'294276-01-01'::timestamp",
+        "midnight": "'24:00'::time",
+        "host": "'10.0.0.1'::host",
+        "network": "'10.0.0.0/8'::cidr",
+        "card": "'08:00:2b:01:02:03'::macaddr",
+        "spans": "int4multirange(int4range(1, n))",
+        "bit": "B'1'::varbit",
+        "place": "point(1, n)",
+        "words": "'a b'::tsvector",
+        "blob": "'\\xff'::bytea",
+        "pair": "(n, 'a')::pair",
         "address": "'10.0.0.1'::inet",
         "span": "int4range(1, n)",
         "bits": "B'101'",
@@ -138,8 +169,29 @@ def test_postgres_types_that_arrive_in_disguise(postgres):
     for name in odd:
         with pytest.raises(DataError, match=f"Column '{name}'"):
             load(query=query, connection=postgres, labels=[name], values=[])
-    with pytest.raises(DataError, match="infinity"):
-        load(query=query, connection=postgres, values=["x"], where='day > date("2024-01-01")')
+
+
+@pytest.mark.parametrize("kind", ["date", "timestamp", "timestamptz"])
+def test_postgres_infinite_dates_in_a_filter(postgres, kind):
+    query = f"""SELECT n, (ARRAY['infinity', '-infinity', '2020-01-01', '2025-01-01', '2030-01-01', NULL]::{kind}[])
+        [n % 6 + 1] AS ends, date '2024-01-01' AS starts, 'infinity'::date AS never FROM generate_series(1, 4800) n"""
+    filters = {
+        'ends > date("2024-01-01")': "ends > '2024-01-01'",
+        'date(ends) <= date("2024-01-01")': "ends::date <= '2024-01-01'",
+        "ends < starts or is_missing(ends)": "ends < starts OR ends IS NULL",
+        "ends == never": "ends = never",
+        "ends - starts > 1e9": "ends = 'infinity'",
+    }
+    with psql.connect(postgres) as database, database.cursor() as cursor:
+        for ours, theirs in filters.items():
+            cursor.execute(f"SELECT n FROM ({query}) AS t WHERE {theirs}")
+            wanted = [n for (n,) in cursor.fetchall()]
+            assert load(query=query, connection=postgres, values=["n"], where=ours).columns["n"] == wanted
+    keys = {"query": query, "connection": postgres, "values": ["ends"]}
+    found = load(**keys, where='ends > date("2024-01-01") and ends < date("9999-01-01")')
+    assert set(found.columns["ends"]) == {datetime.date(2025, 1, 1), datetime.date(2030, 1, 1)}
+    with pytest.raises(DataError, match="'ends' holds `infinity`"):
+        load(**keys, where='ends > date("2024-01-01")')
 
 
 def test_postgres_failures(postgres):

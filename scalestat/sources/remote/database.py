@@ -16,11 +16,10 @@ from typing import Any
 from urllib.parse import unquote
 
 import adbc_driver_manager as adbc
-import numpy as np
 import pyarrow as pa
 
 from scalestat.errors import DataError, ResourceError, SpecError
-from scalestat.sources.arrow import one_chunk, to_numpy
+from scalestat.sources.arrow import one_chunk
 from scalestat.sources.files import WHOLE_HASH_BYTES, File
 from scalestat.sources.formats.columnar import ArrowReader
 from scalestat.sources.formats.reader import column_names
@@ -28,7 +27,6 @@ from scalestat.sources.source import Notation, Piece, RawBatch, Source, refuse_o
 from scalestat.spec.sections.data import Data
 
 _TRANSIENT = re.compile("is locked|server closed|connection (to|is|has)|terminating connection|disk I.O|Out of Memory")
-ENDLESS = {32: 2_147_000_000, 64: 9_220_000_000_000_000_000}  # by width: `infinity` arrives as a number beyond this
 
 
 class QuerySource(Source):
@@ -77,13 +75,6 @@ class QuerySource(Source):
             return array if array.type.extension_name == "arrow.bool8" else array.storage
         if pa.types.is_dictionary(array.type):  # a file holds only one dictionary for a column
             return array.dictionary_decode()
-        if pa.types.is_date(array.type) or pa.types.is_timestamp(array.type):
-            values, bound, name = to_numpy(array), ENDLESS[array.type.bit_width], self.columns[place]
-            if np.any((values > bound) | (values < -bound)):
-                self._refused[name] = (
-                    f"Column {name!r} holds `infinity` or `-infinity`, which is no date. Filter on it in "
-                    "`data.query`, or replace it there with a date or NULL."
-                )
         return array
 
     @staticmethod

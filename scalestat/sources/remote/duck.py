@@ -3,7 +3,11 @@
 import re
 from pathlib import Path
 
+import numpy as np
+import pyarrow as pa
+
 from scalestat.errors import DataError, ResourceError, SpecError
+from scalestat.sources.arrow import from_numpy, to_numpy, valid
 from scalestat.sources.remote.database import QuerySource, database_file
 from scalestat.spec.sections.data import Data
 
@@ -39,3 +43,10 @@ class DuckDbSource(QuerySource):
         for name, kind in zip(self.columns, kinds, strict=True):
             if MISREAD.match(kind):
                 self._refuse_type(name, kind)
+
+    def _meant(self, place: int, array: pa.Array) -> pa.Array:
+        if pa.types.is_timestamp(array.type) and array.type.unit == "ns":  # in which `infinity` looks like 2262
+            values = to_numpy(array)
+            values = np.where(np.abs(values) == np.iinfo(np.int64).max, values, values // 1000)
+            return from_numpy(values, valid(array)).view(pa.timestamp("us", array.type.tz))
+        return super()._meant(place, array)

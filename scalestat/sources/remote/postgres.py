@@ -4,15 +4,17 @@ import re
 from pathlib import Path
 
 import adbc_driver_manager as adbc
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scalestat.sources.arrow import is_list, scalar
+from scalestat.sources.arrow import from_numpy, is_list, scalar, to_numpy, valid
 from scalestat.sources.remote.database import AdbcSource
 from scalestat.spec.sections.data import Data
 
 SENT_AS_TEXT = ("numeric", "xml", "citext")
 LISTS = ("_int2", "_int4", "_int8", "_text", "_varchar", "_bpchar", "_name")
+EPOCHS = {32: 10_957, 64: 10_957 * 86_400_000_000}  # by width: the server counts days or microseconds from 2000
 
 
 class PostgresSource(AdbcSource):
@@ -50,4 +52,17 @@ class PostgresSource(AdbcSource):
             return pc.divide(array.cast(pa.float64(), safe=False), scalar(self._money_unit))
         if kind == "numeric":
             return pc.if_else(pc.equal(array, scalar("nan")), pa.nulls(1, array.type)[0], array)
+        if pa.types.is_date(array.type) or pa.types.is_timestamp(array.type):
+            return _with_infinity(array)
+        if pa.types.is_time(array.type) and (to_numpy(array.view(pa.int64())) == 86_400_000_000).any():
+            self._refuse_type(self.columns[place], "time, with the value 24:00")
         return array.view(pa.uint32()) if kind == "oid" else array
+
+
+def _with_infinity(array: pa.Array) -> pa.Array:
+    """The driver adds 30 years to the largest number too, which wraps round to lie beside `-infinity`."""
+    values = to_numpy(array)
+    limits, stored = np.iinfo(values.dtype), values - values.dtype.type(EPOCHS[array.type.bit_width])
+    # A real date that wrapped round stays far out, where it is refused.
+    values = np.where(stored == limits.max, limits.max, np.where(stored == limits.min, -limits.max, values))
+    return from_numpy(values.astype(stored.dtype), valid(array)).view(array.type)
