@@ -1,5 +1,6 @@
 """Delta and Iceberg tables, written by their own libraries, against plain copies of the rows that they hold."""
 
+import datetime
 import json
 import struct
 import uuid
@@ -113,7 +114,7 @@ def test_delta_deletion_vectors_in_mapped_partitions(tmp_path, mapping):
     for version, add in enumerate(first_files(tmp_path)[:2], 1):
         delete_by_vector(tmp_path, version, add, gone := range(version, 17_000, 7))
         deleted += pq.ParquetFile(tmp_path / unquote(add["path"])).read().column(0).take(list(gone)).to_pylist()
-    found = pd.DataFrame(load(tmp_path).columns)
+    found = pd.DataFrame(load(tmp_path, block_rows=4099).columns)
     assert found.sort_values("n").to_dict("list") == frame.drop(deleted).to_dict("list")
     if mapping == "name":
         assert read_elsewhere([tmp_path], "n") == [list(found.n)]
@@ -127,6 +128,33 @@ def test_delta_deletion_vectors_and_unknown_features(tmp_path):
     commit(tmp_path, 2, {"protocol": {"minReaderVersion": 3, "minWriterVersion": 7, **features}})
     with pytest.raises(DataError, match="tomorrow"):
         load(tmp_path)
+
+
+@pytest.mark.parametrize("mapping", ["none", "name"])
+def test_delta_types_against_its_own_engine(tmp_path, mapping):
+    moments = [datetime.datetime(2024, 1, 2, 3, 4, 5, 6), None, datetime.datetime(1960, 1, 1)]
+    kinds = {"zoned": pa.timestamp("us", "UTC"), "naive": pa.timestamp("us"), "day": pa.date32()}
+    columns = {name: pa.array(moments).cast(kind) for name, kind in kinds.items()}
+    columns |= {"word": ["a b/%41", None, "é"], "flag": [True, None, False], "small": pa.array([1, None, 3], pa.int8())}
+    columns["money"] = pa.array(["1.25", None, "10.50"]).cast(pa.decimal128(9, 2))
+    parts = {f"by {name}": column for name, column in columns.items()}
+    path, features = tmp_path / "a table", {"delta.columnMapping.mode": mapping}
+    write_deltalake(path, pa.table({"n": [1, 2, 3]} | columns | parts), partition_by=[*parts], configuration=features)
+    if mapping == "none":
+        write_deltalake(path, pa.table({"n": [4], "later": [1.5]}), mode="append", schema_mode="merge")
+    engine = pa.table(DeltaTable(path).scan())
+    found, wanted = (pa.table(one.columns).sort_by("n") for one in (load(path), load(frame=engine)))
+    assert found.equals(wanted) and len(found) == 3 + (mapping == "none")
+    assert set(load(path, values=["by small"]).columns["by small"]) == {1, None, 3}
+
+
+def test_a_shallow_clone_of_a_delta_table(tmp_path):
+    origin, clone = tmp_path / "the origin", tmp_path / "clone"
+    for path, seed in ((origin, 0), (clone, 1)):
+        write_deltalake(path, rows(seed), configuration={"delta.enableDeletionVectors": "true"})
+    (add,) = first_files(origin)
+    delete_by_vector(clone, 1, add | {"path": (origin / add["path"]).as_uri()}, [0, 7])
+    assert_same_fit(pd.concat([rows(0).drop([0, 7]), rows(1)]), path=clone)
 
 
 def test_delta_column_mapping_lists_and_lost_files(tmp_path):

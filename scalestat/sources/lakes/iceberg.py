@@ -7,6 +7,7 @@ from functools import partial
 from scalestat.errors import DataError, SpecError, listing
 from scalestat.sources.lakes.finding import ICEBERG_METADATA
 from scalestat.sources.lakes.snapshot import Scan, Snapshot
+from scalestat.sources.lakes.table_files import TableFiles
 
 
 class IcebergSource(Snapshot):
@@ -16,10 +17,10 @@ class IcebergSource(Snapshot):
         from pyiceberg.serializers import FromInputFile
         from pyiceberg.table import DataScan
 
-        from scalestat.sources.lakes.iceberg_files import TableFiles
+        from scalestat.sources.lakes.iceberg_io import TableIO
 
         # Not StaticTable, which would let the file's own properties choose the server and the code that reads it.
-        self._io = TableFiles(self.access)
+        self._io = TableIO(TableFiles(self.access))
         self._metadata = metadata = FromInputFile.table_metadata(self._io.new_input(self.location))
         if version is not None and metadata.snapshot_by_id(version) is None:
             known = [str(snapshot.snapshot_id) for snapshot in reversed(metadata.snapshots)]
