@@ -26,6 +26,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
+  - install.md
   - tutorial.md
   - python.md
   - Models:

@@ -4,7 +4,6 @@ import atexit
 import gc
 import json
 import os
-import shlex
 import sys
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from enum import StrEnum
@@ -15,7 +14,7 @@ import typer
 
 import scalestat
 from scalestat.backends.imports import IMPORTING, WORKING, own_process
-from scalestat.commands.console import command, show
+from scalestat.commands.console import command, shell_word, show
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -255,7 +254,7 @@ def simulate(
         files = simulate(kind, output, rows, seed, format)
     if not quiet:
         show(f"Wrote {files.data}, {files.truth} and {files.spec}. Fit it with:\n")
-        show(f"  scalestat run {shlex.quote(str(files.spec))}\n")
+        show(f"  scalestat run {shell_word(files.spec)}\n")
 
 
 @app.command()

@@ -225,7 +225,7 @@ def _open_survey(file: File, format: str) -> Reader:
         return SurveyReader(file, format)
     except ModuleNotFoundError as error:
         raise ResourceError(
-            f"Reading {file.name} needs the package {error.name}. Install it with: pip install 'scalestat[surveys]'"
+            f"Reading {file.name} needs the package {error.name}. Install it with: pip install pyreadstat rdata"
         ) from None
 
 
