@@ -149,5 +149,5 @@ def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch):
     path = write(tmp_path / "a.sav")
     monkeypatch.delitem(sys.modules, surveys.__name__)
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(ResourceError, match=r"pyreadstat.*scalestat\[surveys\]"):
+    with pytest.raises(ResourceError, match="pip install pyreadstat"):
         load(path)
