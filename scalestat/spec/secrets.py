@@ -26,7 +26,10 @@ _PATTERNS = (
 )
 _IN_VALUE = [re.compile(pattern.replace(r"\S+", ".+"), re.I) for pattern in _PATTERNS]
 # Some drivers' connections have no scheme: user:password@account/database?options.
-_IN_CONNECTION = [*_IN_VALUE, re.compile(r"^[^\s/:@=]*:(?!//)(.+)@"), re.compile(r"^(?!\w+://).*?\?([\w.%-]+=.*)")]
+_NO_SCHEME = [re.compile(r"^[^\s/:@=]*:(?!//)(.+)@"), re.compile(r"^(?!\w+://).*?\?([\w.%-]+=.*)")]
+# PostgreSQL's keywords allow spaces round the sign, and any mark in a value: host=db password = 'it\'s; mine'.
+_KEYWORD = re.compile(r"^(?:[^;]*?\s)?\w*password\s*=\s*('(?:\\.|[^'\\])*'|\S+)")
+_IN_CONNECTION = [_KEYWORD, *_IN_VALUE, *_NO_SCHEME]
 _IN_PROSE = [re.compile(pattern, re.I) for pattern in _PATTERNS]
 
 

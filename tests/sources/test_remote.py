@@ -2,6 +2,7 @@
 
 import datetime
 import glob
+import json
 import math
 import os
 import shutil
@@ -9,9 +10,11 @@ import socket
 import sqlite3
 import subprocess
 import tempfile
+from urllib.parse import urlsplit
 
 import adbc_driver_postgresql.dbapi as psql
 import pytest
+from commanding import call
 from reading import load
 
 from scalestat.errors import DataError, ResourceError, SpecError
@@ -202,3 +205,21 @@ def test_postgres_failures(postgres):
         with pytest.raises(ResourceError) as caught:
             load(query="SELECT 1", connection=postgres.replace(PASSWORD, wrong))
         assert "Pa55" not in str(caught.value)
+
+
+def test_postgres_passwords_reach_no_output(postgres, tmp_path):
+    with psql.connect(postgres, autocommit=True) as database, database.cursor() as cursor:
+        cursor.execute("CREATE ROLE odd LOGIN PASSWORD 'it''s;Pa55'")
+    host = f"host=127.0.0.1 port={urlsplit(postgres).port} dbname=postgres user=odd"
+    connections = [
+        postgres,
+        rf"{host} password = 'it\'s;Pa55'",
+        f"{host} password=it's;Pa55",
+        f"{host} password=a Pa55",
+    ]
+    for place, connection in enumerate(connections):
+        data = {"connection": connection, "driver": "postgresql", "query": "SELECT generate_series(1, 9) % 2 AS y"}
+        spec = {"data": data, "model": {"formula": "y ~ 1"}, "backend": "local", "report": False}
+        (path := tmp_path / "spec.yaml").write_text(json.dumps(spec))
+        assert "Pa55" not in call("run", path, "--output", tmp_path / f"out/{place}", code=5 * (place == 3)).output
+    assert not any(b"Pa55" in file.read_bytes() for file in (tmp_path / "out").rglob("*.*"))

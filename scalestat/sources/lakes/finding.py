@@ -10,8 +10,8 @@ from scalestat.sources.files import File, is_url, local_path
 
 ICEBERG_METADATA = re.compile(r"(?:v(\d+)|(\d+)-[0-9a-f-]{36})(?:\.gz)?\.metadata\.json(?:\.gz)?")
 REMEDIES = {
-    "Delta": "Give the table's folder alone as `data.path`, and choose rows with `data.where`. On Spark, a table "
-    "behind a URL needs `data.table`.",
+    "Delta": "Give the table's folder alone as `data.path`, and choose rows with `data.where`. A table that only "
+    "Spark can reach needs `data.table`.",
     "Iceberg": "Give the table's current metadata file alone as `data.path`, and choose rows with `data.where`.",
     "Hudi": "Read it with `data.table` on Spark, or export it.",
 }

@@ -216,5 +216,6 @@ def _without_secrets(message: str, uri: str) -> str:
     }
     for secret in sorted(filter(None, parts), key=len, reverse=True):
         message = re.sub(rf"(?<![A-Za-z0-9]){re.escape(secret)}(?![A-Za-z0-9])", "***", message)
+    message = re.sub(r'(missing "=" after|invalid connection option) ".*"', r"\1 ***", message)  # a password's end?
     message = re.split(r"\n(?:query|Query was|LINE)|\. SQLSTATE", message)[0]
     return re.sub(r"^[A-Z_]+: |\[(?:libpq|SQLite)\] ", "", " ".join(message.split()))[:400].rstrip(".")
