@@ -230,7 +230,7 @@ def iceberg(tmp_path, monkeypatch):
         keys = {"content": DataFileContent.POSITION_DELETES}
         commit_deletes(table, monkeypatch, tmp_path / f"{step}.parquet", deletes, files[0], **keys)
         for file in named:
-            left = left[~left.x.isin(pd.read_parquet(file.file_path).x[1::step])]
+            left = left[~left.x.isin(pd.read_parquet(file.file_path, partitioning=None).x[1::step])]
     assert len(left) < 540
     return table, left
 
