@@ -151,7 +151,7 @@ class FileSource(Source):
         return [prints[file] for file in self.files]
 
     def check_unchanged(self) -> None:
-        for kind in dict.fromkeys(map(type, self.files)):
+        for kind in dict.fromkeys(type(file) for file in self.files):
             kind.check_all_unchanged([file for file in self.files if type(file) is kind])
 
 

@@ -4,9 +4,10 @@ import os
 import re
 from urllib.parse import urlsplit
 
+import pyarrow as pa
 from pyarrow import fs
 
-from scalestat.errors import SpecError
+from scalestat.errors import ResourceError, SpecError
 from scalestat.sources.remote.access import Access, Address
 
 # Only Azure's own hosts: a token goes to whichever is named, and an Iceberg table's files name theirs.
@@ -51,6 +52,8 @@ class Azure(Access):
         return f"{self.address.scheme}://{container}{'@' * bool(self._host)}{self._host}{slash}{key}"
 
     def connect(self) -> fs.FileSystem:
+        if pa.cpp_version_info.major < 20 or not hasattr(fs, "AzureFileSystem"):
+            raise ResourceError("This build of pyarrow cannot reach Azure. Try: pip install --upgrade pyarrow")
         parts = urlsplit(self.endpoint)
         # An emulator has the account in its path. To Arrow, a leading dot says that it is in the host's name.
         blob = parts.netloc if parts.path else parts.netloc.removeprefix(self.account)
