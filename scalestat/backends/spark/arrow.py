@@ -1,4 +1,4 @@
-"""A Spark frame as Arrow batches, which reach a task's Python function in one crossing from the JVM."""
+"""Runs of rows in Arrow batches."""
 
 import bisect
 import itertools
@@ -6,19 +6,6 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pyarrow as pa
-
-
-def arrow_records(frame: Any) -> tuple[Any, pa.Schema]:
-    """A Java RDD of serialised batches, and their schema. `mapInArrow` would cross twice more to give an RDD."""
-    from pyspark.sql.pandas.types import to_arrow_schema
-
-    large = frame.sparkSession.conf.get("spark.sql.execution.arrow.useLargeVarTypes", "false").lower() == "true"
-    return frame._jdf.toArrowBatchRdd().toJavaRDD(), to_arrow_schema(frame.schema, prefers_large_types=large)
-
-
-def decoded(schema: pa.Schema, records: Iterable[bytes]) -> Iterator[pa.RecordBatch]:
-    batches = (pa.ipc.read_record_batch(pa.py_buffer(record), schema) for record in records)
-    return (batch for batch in batches if batch.num_rows)
 
 
 def runs(batch: pa.RecordBatch, columns: int) -> Iterator[tuple[tuple[Any, ...], pa.RecordBatch]]:

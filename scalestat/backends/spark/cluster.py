@@ -1,39 +1,35 @@
-"""A running Spark context, ours or the caller's, and Python functions over its partitions of bytes."""
+"""A running session, ours or the caller's, and Python functions over the partitions of its frames."""
 
+import itertools
 import logging
-import os
 import secrets
-import signal
-import sys
-import threading
-import time
-from collections.abc import Callable, Iterable, Iterator
+import shutil
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
 
-from pyspark import RDD, SparkContext, StorageLevel, cloudpickle
-from pyspark.serializers import NoOpSerializer
-from pyspark.sql import SparkSession
+from pyspark import StorageLevel, cloudpickle
+from pyspark.errors import PySparkException
+from pyspark.sql import types
 
+from scalestat.backends.packing import unpack
 from scalestat.backends.scratch import Scratch
-from scalestat.backends.spark import failures, shipping
-from scalestat.backends.spark.launch import own_context
+from scalestat.backends.spark import failures, launch, records, shipping, tasks
+from scalestat.backends.spark.plans import Plan
+from scalestat.backends.spark.sessions import STOP_IT, linked
+from scalestat.backends.spark.settings import PLAIN_PLANS, TUNING, Settings
+from scalestat.backends.spark.waiting import Caller, Overdue, try_for
 from scalestat.errors import ResourceError, SpecError
-from scalestat.progress import log
 from scalestat.spec.schema import Spark
 
-Job = Callable[[int, Iterator[bytes]], Iterator[bytes]]
-
+T = TypeVar("T")
 PATIENCE_KEY, PATIENCE = "spark.scalestat.waitSeconds", 180
-INLINE_BYTES = 32 << 10  # a smaller job rides in the broadcast that Spark makes of each stage
-SLICE_BYTES = 16 << 20
+DEEPEST = 24  # every task carries the plans of all the frames that its own derives from
 CHATTY_LOGGERS = ("py4j", "DataFrameQueryContextLogger", "SQLQueryContextLogger")
-
-
-def running_context() -> Any:
-    context = SparkContext._active_spark_context
-    return context if context is not None and context._jsc is not None else None
+_TYPES = (types.LongType(), types.LongType(), types.ByteType(), types.BinaryType())
+SCHEMA = types.StructType(list(map(types.StructField, records.SCHEMA.names, _TYPES)))
 
 
 def _is_not_py4j(record: logging.LogRecord) -> bool:
@@ -52,266 +48,186 @@ def _quiet_python() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def _interruptible(client: Any) -> Iterator[None]:
-    """After SIGTERM, Py4J's next call would wait for the answer to the one that was cut short."""
-    send = client.send_command
-
-    def send_or_hang_up(*arguments: Any, **options: Any) -> Any:
-        try:
-            return send(*arguments, **options)
-        except BaseException as error:
-            if not isinstance(error, Exception):
-                with suppress(AttributeError):  # unpinned threads drop the connection anyway
-                    client.get_thread_connection().close()
-            raise
-
-    client.send_command = send_or_hang_up
-    try:
-        yield
-    finally:
-        client.send_command = send
-
-
 class Cluster:
-    def __init__(self, settings: Spark, threads: int, memory: int, size: int, scratch: Scratch) -> None:
-        """`size` is the input's, in bytes."""
-        self.conf = dict(settings.conf)
-        self._token = "scalestat-" + secrets.token_hex(12)
-        self._persisted: dict[int, Any] = {}
-        self._broadcasts: list[Any] = []
-        self._abandoned = False
+    def __init__(self, spec: Spark, frame: Any, threads: int, memory: int, size: int | None, scratch: Scratch) -> None:
+        """`frame` is the caller's, or None. `size` is the input's in bytes, or None if Spark will read it."""
+        self.conf, self.scratch = dict(spec.conf), scratch
+        self._token = "scalestat_" + secrets.token_hex(12)
+        self._numbers = itertools.count()
+        self._views: list[str] = []
+        self._kept: dict[Plan, tuple[str | None, Any]] = {}  # the folder of each, and its checkpoint
+        self.can_keep, self.is_abandoned = True, False
         self.passes = self.bytes_sent = self.bytes_received = self.most_cached = 0
         patience = self.conf.pop(PATIENCE_KEY, str(PATIENCE))
         if not patience.isdecimal() or not 0 < int(patience) < 10**7:
             raise SpecError(f"`{PATIENCE_KEY}` is {patience!r}; give a whole number of seconds, such as 600.")
         self._patience = int(patience)
-        master = settings.master or self.conf.pop("spark.master", None)
+        named = [spec.master, self.conf.pop("spark.remote", None), self.conf.pop("spark.master", None)]
+
+        def start(master: str | None) -> Any:
+            patience = max(self._patience, 120)
+            return launch.own_session(master, self.conf, threads, memory, size, scratch.folder(), patience)
+
         with ExitStack() as stack:
             stack.enter_context(_quiet_python())
-            self.context = running_context()
-            self.is_ours = self.context is None
-            if self.is_ours:
-                log.info("Starting Spark")
-                interrupt = signal.getsignal(signal.SIGINT)
-                self.context = stack.enter_context(
-                    own_context(master, self.conf, threads, memory, size, scratch.folder(), max(self._patience, 120))
-                )
-                if interrupt is not None and signal.getsignal(signal.SIGINT) != interrupt:
-                    signal.signal(signal.SIGINT, interrupt)  # PySpark's own calls into a JVM that may be busy
-            else:
-                self._refuse_other_settings(master)
-                stack.callback(self._tidy)
-            stack.enter_context(_interruptible(self.context._gateway._gateway_client))
-            stack.callback(setattr, self.context, "pythonExec", self.context.pythonExec)
-            self.master: str = self.context.master
-            self.has_executors = not (self.master == "local" or self.master.startswith("local["))
+            self.link = stack.enter_context(linked(next(filter(None, named), None), frame, start))
+            self.session, self._caller = self.link.session, Caller(self._patience)
+            self.has_executors = not self.link.local_cores
+            stack.callback(self._caller.close)
+            self.settings = Settings(self.session)
+            if self.link.is_connect or not self.link.is_ours:
+                stack.callback(try_for, 30, self._tidy)
             with self.guarded():
-                self.jvm = self.context._jvm
-                self._level = self.context._getJavaStorageLevel(StorageLevel.MEMORY_AND_DISK_DESER)
-                self._version, archive = shipping.archive()
-                self._code = self.broadcast(archive) if self.has_executors else str(shipping.PACKAGE.parent)
-            if self.has_executors:
-                stack.enter_context(self._watching())
-            self._check_executors()
+                self.call(self.link.marking(self._token))
+                self.version: str = self.call(lambda: self.session.version, is_limited=True)
+                self._configure()
+            self._digest, archive = shipping.archive()
+            self._code = archive if self.has_executors else str(shipping.PACKAGE.parent)
             self._resources = stack.pop_all()
 
-    def _refuse_other_settings(self, master: str | None) -> None:
-        remedy = "Remove it from the spec, or stop that session first."
-        if master not in (None, self.context.master):
-            raise SpecError(f"`spark.master` is {master}, but a session on {self.context.master} is running. {remedy}")
-        for key, value in self.conf.items():
-            changeable = key == "spark.pyspark.python" or key.startswith("fs.") or self._is_modifiable(key)
-            if not changeable and self.context.getConf().get(key) != value:
+    def _configure(self) -> None:
+        for key, value in self.conf.items() if self.link.is_connect or not self.link.is_ours else ():
+            changeable = key.startswith("fs.") or self.settings.is_modifiable(key)
+            if key == "spark.pyspark.python" or self.settings.get(key) == value:
+                continue
+            if not (changeable and self.settings.set(key, value)):
+                remedy = "Remove it from the spec, and set it on the server." if self.link.is_connect else STOP_IT
                 raise SpecError(f"`spark.conf` has {key}, which cannot change in the running session. {remedy}")
-
-    def _is_modifiable(self, key: str) -> bool:
-        return bool(SparkSession.builder.getOrCreate().conf.isModifiable(key))
-
-    @cached_property
-    def sql(self) -> Any:
-        """A copy of the session, with its views and settings, so that ours do not leak into it."""
-        session = SparkSession.getActiveSession() or SparkSession.builder.getOrCreate()
-        copy = SparkSession(self.context, session._jsparkSession.cloneSession())
-        SparkSession(self.context, session._jsparkSession)  # `RDD.toDF` follows the session that was made last
-        for key, value in self.conf.items():
-            if not self.is_ours and (key.startswith("fs.") or copy.conf.isModifiable(key)):
-                copy.conf.set(key, value)
-        return copy
-
-    def _check_executors(self) -> None:
-        """Find a Python that has the libraries, before any work. Executors that come later check themselves."""
-        named = self.conf.get("spark.pyspark.python") or self.context.getConf().get("spark.pyspark.python")
-        named = named or os.environ.get("PYSPARK_PYTHON")
-        candidates = [named] if named else list(dict.fromkeys([self.context.pythonExec, sys.executable]))
-        if candidates == [sys.executable] and not self.has_executors:
-            self.context.pythonExec = sys.executable
-            return
-        problems = []
-        for self.context.pythonExec in candidates:
-            try:
-                with self.guarded():
-                    slots, _ = self.from_bytes([], self.cores)
-                    self.collect(self.mapped(slots, lambda _, records: records))
-                return
-            except ResourceError as problem:
-                problems.append(problem)
-                if self._abandoned:
-                    break
-        raise problems[0]
-
-    @contextmanager
-    def _watching(self) -> Iterator[None]:
-        """Spark waits for executors without end; cancel our jobs once there has been none for too long."""
-        done = threading.Event()
-
-        def watch() -> None:
-            seen = time.monotonic()
-            with suppress(Exception):  # if the JVM is gone, the main thread will hear of it
-                tracker = self.context._jsc.sc().statusTracker()
-                while not done.wait(1):
-                    if len(tracker.getExecutorInfos()) > 1 or not len(tracker.getActiveJobIds()):
-                        seen = time.monotonic()
-                    elif time.monotonic() - seen > self._patience:
-                        self._abandoned = True
-                        self.context.cancelJobsWithTag(self._token)
-
-        thread = threading.Thread(target=watch, daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join(5)
+        for key, value in TUNING.items():
+            if key not in self.conf:
+                self.settings.set(key, value)
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
         """Around every use of Spark: its failures leave as typed errors."""
         try:
-            self.context.addJobTag(self._token)
             yield
+        except Overdue:
+            self.is_abandoned = True
+            raise ResourceError(
+                f"The cluster at {self.link.master} gave no executor for {self._patience} s. Check that it has workers "
+                f"with the cores and memory asked for, or raise `{PATIENCE_KEY}` in `spark.conf`."
+            ) from None
         except Exception as error:
             if (stop := error.__context__) and not isinstance(stop, Exception):  # a signal was the real cause
                 raise stop from None
             if not failures.is_from_spark(error):
                 raise
-            if self._abandoned:
-                raise ResourceError(
-                    f"The cluster at {self.master} gave no executor for {self._patience} s. Check that it has workers "
-                    f"with the cores and memory asked for, or raise `{PATIENCE_KEY}` in `spark.conf`."
-                ) from None
             raise failures.translated(error, self._token) from None
 
-    @property
-    def cores(self) -> int:
-        return int(self.context.defaultParallelism)
+    def call(self, action: Callable[[], T], is_limited: bool = False) -> T:
+        """For whatever runs a job. Spark Connect hides its executors, so there the limit is on the whole of a short one."""
+        return self._caller(action, lambda: is_limited and self.link.is_connect or self.link.is_starved())
 
-    def broadcast(self, data: bytes) -> Any:
-        self._broadcasts.append(self.context.broadcast(data))
-        return self._broadcasts[-1]
+    def _plan_for(self, plan: Plan) -> None:
+        for key, value in PLAIN_PLANS.items():
+            if key in self.conf:
+                continue
+            if plan.is_foreign:
+                self.settings.reset(key)
+            else:
+                self.settings.set(key, value)
 
-    @contextmanager
-    def one_pass(self) -> Iterator[None]:
-        """Work that no cache will depend on, so its broadcasts can go."""
-        before = len(self._broadcasts)
-        self.passes += 1
+    def optimised(self, action: Callable[[], T]) -> T:
+        """An action on a frame of Spark's own rows."""
         with self.guarded():
-            yield
-            while len(self._broadcasts) > before:
-                self._broadcasts.pop().destroy()
+            self._plan_for(Plan(None, None, is_foreign=True))
+            return self.call(action)
 
-    def _python(self, records: Any) -> Any:
-        """Records are held as Java RDDs of bytes, so that PySpark adds no stage or serialiser of its own."""
-        return RDD(records, self.context, NoOpSerializer())
+    def slots(self, partitions: int) -> Plan:
+        """Tasks without input."""
+        return Plan(self.session.range(0, partitions, 1, partitions), partitions)
 
-    def from_bytes(self, records: Iterable[bytes], partitions: int) -> tuple[Any, int]:
-        """The records, by way of a file, and their size. Large ones get more partitions: each must fit in a message."""
-        context, size = self.context, 0
+    def new_folder(self) -> str | None:
+        """For large records, if the tasks run on this machine."""
+        return None if self.has_executors else self.scratch.new_file()
 
-        def counted() -> Iterator[bytes]:
-            nonlocal size
-            for record in records:
-                size += len(record)
-                yield record
+    def applied(self, plan: Plan, task: Callable[[int, tasks.Batches], Iterator[records.Row]]) -> Plan:
+        data = cloudpickle.dumps(task)
+        self.bytes_sent += len(data) + len(self._code)
+        # The number keeps Spark from taking two equal plans for one, which would then share a cache.
+        function = shipping.entry(self._token, self._digest, self._code, data + b"%d" % next(self._numbers))
+        return replace(plan, frame=plan.frame.mapInArrow(function, SCHEMA), summaries=())
 
-        def read(path: str) -> Any:
-            return self.jvm.PythonRDD.readRDDFromFile(context._jsc, path, max(partitions, size // SLICE_BYTES))
+    def mapped(self, plan: Plan, job: tasks.Job) -> Plan:
+        return self.applied(plan, partial(tasks.sent, job))
 
-        def serve() -> Any:  # where Spark's files are encrypted
-            return self.jvm.PythonParallelizeServer(context._jsc.sc(), partitions)
+    def named(self, frame: Any) -> Any:
+        """As a temporary view. A client of Spark Connect would otherwise send the whole plan again with each use."""
+        name = f"{self._token}_{next(self._numbers)}"
+        self._views.append(name)
+        self.call(partial(frame.createTempView, name))
+        return self.session.table(name)
 
-        return context._serialize_to_jvm(counted(), NoOpSerializer(), read, serve), size
+    def _received(self, row: Any) -> tuple[int, Any]:
+        self.bytes_received += len(row["data"])
+        return row["kind"], row["data"]
 
-    def mapped(self, records: Any, job: Job) -> Any:
-        data = cloudpickle.dumps(job)
-        self.bytes_sent += len(data)
-        task = shipping.entry(
-            self._token, self._version, self._code, self.broadcast(data) if len(data) > INLINE_BYTES else data
-        )
-        result = self._python(records).mapPartitionsWithIndex(task)
-        result._bypass_serializer = True
-        return result._jrdd
-
-    def pairs(self, keyed: Any) -> Any:
-        return self.jvm.PairwiseRDD(keyed.rdd()).asJavaPairRDD()
-
-    def routed(self, keyed: Any, partitioner: Any) -> Any:
-        """Records sorted by key within the partitions that their keys choose."""
-        return self.jvm.PythonRDD.valueOfPair(self.pairs(keyed).repartitionAndSortWithinPartitions(partitioner))
-
-    def by_hash(self, partitions: int) -> Any:
-        return self.jvm.org.apache.spark.HashPartitioner(partitions)
-
-    def by_range(self, keyed: Any, partitions: int) -> Any:
-        """Runs of keys with about equal numbers of records. A sample of up to a million is all of them: no chance."""
-        order = getattr(getattr(self.jvm.scala.math, "Ordering$Long$"), "MODULE$")
-        tag = self.jvm.scala.reflect.ClassTag.Long()
-        return self.jvm.org.apache.spark.RangePartitioner(partitions, self.pairs(keyed).rdd(), True, 10**6, order, tag)
-
-    def collect(self, records: Any) -> list[bytes]:
-        found: list[bytes] = self._python(records).collect()
-        self.bytes_received += sum(map(len, found))
-        return found
-
-    def by_partition(self, records: Any) -> Iterator[bytes]:
-        iterator = self._python(records).toLocalIterator()
-        while True:
-            with self.guarded():
-                record = next(iterator, None)
-            if record is None:
-                return
-            self.bytes_received += len(record)
-            yield record
-
-    def persist(self, records: Any) -> Any:
-        """As Java byte arrays, which Spark neither copies nor compresses while they are in memory."""
-        self._persisted[id(records)] = records
-        records.persist(self._level)
-        return records
-
-    def fill(self, records: Any) -> None:
-        """Work out persisted records, and note how much all of ours then take, in memory and on disk."""
+    def collect(self, plan: Plan, is_limited: bool = False) -> list[Any]:
         self.passes += 1
-        records.count()
-        ours = {kept.id() for kept in self._persisted.values()}
-        held = (info for info in self.context._jsc.sc().getRDDStorageInfo() if info.id() in ours)
-        self.most_cached = max(self.most_cached, sum(info.memSize() + info.diskSize() for info in held))
+        self._plan_for(plan)
+        rows = self.call(plan.frame.collect, is_limited)
+        return list(records.assembled(map(self._received, sorted(rows, key=lambda row: row["place"]))))
 
-    def unpersist(self, records: Any) -> None:
-        if self._persisted.pop(id(records), None) is not None:
-            with suppress(Exception):  # a lost cluster holds nothing
-                records.unpersist(False)
+    def stream(self, plan: Plan) -> Iterator[Any]:
+        """The records in order. The driver holds a partition of them at most."""
+
+        def cells() -> Iterator[tuple[int, Any]]:
+            with self.guarded():
+                self._plan_for(plan)
+                rows = self.call(plan.frame.select("kind", "data").toLocalIterator)
+                while found := self.call(lambda: list(itertools.islice(rows, 64))):
+                    yield from map(self._received, found)
+
+        self.passes += 1
+        return records.assembled(cells())
+
+    def keep(self, plan: Plan, job: tasks.Job) -> Plan:
+        """Work out a job's records, and keep them on the executors."""
+        folder = self.new_folder() if self.can_keep else None
+        frame, checkpoint = self.applied(plan, partial(tasks.kept, job, folder)).frame, None
+        self.passes += 1
+        self._plan_for(plan)
+        if plan.depth >= DEEPEST and self.can_keep:
+            with suppress(NotImplementedError):  # Spark Connect 3.5
+                frame = checkpoint = self.call(frame.localCheckpoint)
+        frame = self.named(frame)
+        if self.can_keep and checkpoint is None:
+            try:
+                frame.persist(StorageLevel.MEMORY_AND_DISK_DESER)
+            except PySparkException:  # as on serverless compute
+                self.can_keep = False
+        kept = Plan(frame, None, plan.is_foreign and not self.can_keep, plan.depth + 1 if checkpoint is None else 0)
+        self._kept[kept] = folder, checkpoint
+        try:
+            self._plan_for(kept)
+            rows = self.call(frame.where(f"kind = {records.SUMMARY}").select("kind", "data").collect)
+        except Exception:
+            self.release(kept)
+            raise
+        summaries = [unpack(self._received(row)[1]) for row in rows]
+        partitions = plan.partitions or max((summary.partition for summary in summaries), default=0) + 1
+        filled = replace(kept, partitions=partitions, summaries=summaries)
+        self._kept[filled] = self._kept.pop(kept)
+        held = sum(summary.size for other in self._kept for summary in other.summaries)
+        self.most_cached = max(self.most_cached, held * self.can_keep)
+        return filled
+
+    def release(self, plan: Plan) -> None:
+        if plan in self._kept:
+            folder, checkpoint = self._kept.pop(plan)
+            if self.can_keep and checkpoint is None:
+                try_for(30, plan.frame.unpersist)
+            if folder:
+                shutil.rmtree(folder, ignore_errors=True)
 
     def _tidy(self) -> None:
-        """Leave the caller's session as it was."""
-        with suppress(Exception):
-            self.context.cancelJobsWithTag(self._token)
-            self.context.removeJobTag(self._token)
-            for records in list(self._persisted.values()):
-                self.unpersist(records)
-            while self._broadcasts:
-                self._broadcasts.pop().destroy()
+        """Leave the session as it was. Dropping a view frees its cache."""
+        self.link.cancel(self._token)
+        self.settings.restore()
+        while self._views:
+            self.session.catalog.dropTempView(self._views.pop())
 
     def close(self) -> None:
         self._resources.close()
-        self._persisted.clear()
+        self._kept.clear()

@@ -83,6 +83,14 @@ class Parquet:
         )
         return [name for name in self.stored if not any(name in run for run in runs)], runs
 
+    @property
+    def metadata(self) -> str:
+        """Spark's column about each row's file, whose name gives way to those of the file's own."""
+        name = "_metadata"
+        while any(field["name"] == name for field in self.fields):
+            name = "_" + name
+        return name
+
     def scan(self, reader: Any, paths: list[str]) -> tuple[Any, list[Any]]:
         from pyspark.sql.functions import col
         from pyspark.sql.types import StructType
@@ -92,7 +100,7 @@ class Parquet:
         quoted = ("`" + field["name"].replace("`", "``") + "`" for field in self.fields)
         columns, (alone, runs) = dict(zip(self.stored, map(col, quoted), strict=True)), self._crossing()
         values = [*(columns[name] for name in alone), *(joined([columns[name] for name in run]) for run in runs)]
-        return frame, [frame.metadataColumn("_metadata")["row_index"], *values]
+        return frame, [col(f"{self.metadata}.row_index"), *values]
 
     def batches(self, start: int, parts: Iterator[pa.RecordBatch]) -> Iterator[RawBatch]:
         first, (alone, runs) = next(parts), self._crossing()
@@ -157,7 +165,7 @@ class Lines:
     block_rows: int
     expected: Mapping[str, pa.DataType]
     is_split: bool = False
-    layout = "lines"
+    layout, metadata = "lines", "_metadata"
 
     @staticmethod
     def suits(reader: Reader) -> bool:

@@ -1,14 +1,17 @@
 """A Spark frame, or a table of Spark's catalog, as a source."""
 
 import functools
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from scalestat.backends.spark.arrow import arrow_records, decoded
-from scalestat.backends.spark.tasks import Load, Positioned
+from scalestat.backends.packing import pack, unpack
+from scalestat.backends.spark import records
+from scalestat.backends.spark.plans import Plan
+from scalestat.backends.spark.tasks import Batches, Load, Positioned
 from scalestat.errors import DataError, SpecError
 from scalestat.sources.formats.reader import column_names, regrouped
 from scalestat.sources.frame import Origin
@@ -18,7 +21,6 @@ if TYPE_CHECKING:
     from scalestat.backends.spark.cluster import Cluster
 
 HEAD_ROWS = 2048
-UNKNOWN_SIZE = 1 << 50  # Spark's estimates pass this only where it has none
 
 
 def open_table(cluster: "Cluster", name: str) -> "SparkFrameSource":
@@ -26,7 +28,8 @@ def open_table(cluster: "Cluster", name: str) -> "SparkFrameSource":
 
     with cluster.guarded():
         try:
-            frame = cluster.sql.table(name)  # parsed as a name, never as a query
+            frame = cluster.session.table(name)  # parsed as a name, never as a query
+            cluster.call(lambda: frame.schema)  # Spark Connect looks only now
         except AnalysisException as error:
             cause = str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
             raise SpecError(
@@ -36,11 +39,32 @@ def open_table(cluster: "Cluster", name: str) -> "SparkFrameSource":
     return SparkFrameSource(cluster, frame, f"the table {name}", {"table": name})
 
 
-def _load(
-    schema: pa.Schema, columns: list[str], name: str, block_rows: int, index: int, records: Iterator[bytes]
-) -> Positioned:
-    for batch in regrouped(decoded(schema, records), f"{name}, partition {index}", block_rows):
+def to_table(frame: Any) -> pa.Table:
+    """All of a frame, on the driver."""
+    if hasattr(type(frame), "toArrow"):
+        return frame.toArrow()
+
+    def serialised(batches: Batches) -> Batches:  # Spark 3.5 gives only pandas, which rounds large whole numbers
+        for batch in batches:
+            with pa.ipc.new_stream(sink := pa.BufferOutputStream(), batch.schema) as writer:
+                writer.write_batch(batch)
+            yield pa.RecordBatch.from_pydict({"data": [sink.getvalue().to_pybytes()]})
+
+    rows = frame.toDF(*(f"c{place}" for place in range(len(frame.columns)))).mapInArrow(serialised, "data binary")
+    tables = [pa.ipc.open_stream(bytes(row["data"])).read_all() for row in rows.collect()]
+    whole = pa.concat_tables(tables) if tables else pa.table({str(place): [] for place in range(len(frame.columns))})
+    return whole.rename_columns(frame.columns)
+
+
+def _load(columns: list[str], name: str, block_rows: int, index: int, batches: Batches) -> Positioned:
+    for batch in regrouped(batches, f"{name}, partition {index}", block_rows):
         yield (index,), RawBatch(batch.table.rename_columns(columns), batch.origin)
+
+
+def _first_rows(_: int, batches: Batches) -> Iterator[records.Row]:
+    """As one row, however long."""
+    for batch in itertools.islice((batch for batch in batches if batch.num_rows), 1):
+        yield 0, records.LAST, pack(pa.Table.from_batches([batch.slice(0, HEAD_ROWS)]))
 
 
 class SparkFrameSource(Source):
@@ -52,12 +76,11 @@ class SparkFrameSource(Source):
             self.columns = tuple(column_names(frame.columns, name))
             # By position from here on, so that no user's name is parsed by Spark.
             self._frame = frame.toDF(*(f"c{place}" for place in range(len(self.columns))))
-            size = int(str(frame._jdf.queryExecution().optimizedPlan().stats().sizeInBytes()))
-            self.size_is_known = size < UNKNOWN_SIZE
-        self.size_bytes = size if self.size_is_known else 0
-        self.estimated_rows = self.size_bytes // (4 * len(self.columns) + 4)
+        # Spark's own estimate of a join is the product of its sides.
+        self.estimated_rows = cluster.optimised(frame.count)
+        self.size_bytes = self.estimated_rows * (4 * len(self.columns) + 4)
 
-    def _select(self, columns: Sequence[str]) -> Any:
+    def _select(self, columns: Sequence[str]) -> Plan:
         chosen = []
         for name in columns:
             field = self._frame.schema[self.columns.index(name)]
@@ -65,16 +88,18 @@ class SparkFrameSource(Source):
             if re.match(r"(array<)?(map|struct|variant|interval|udt|vector|matrix)|array<(array|time)", kind):
                 raise DataError(f"Column {name!r} of {self.name} is of type {kind}. Turn it into plain columns first.")
             chosen.append(column.cast("timestamp_ntz") if kind == "timestamp" else column)  # the clock that Spark shows
-        return self._frame.select(*chosen)
+        named = (column.alias(f"c{place}") for place, column in enumerate(chosen))
+        return Plan(self._frame.select(*named), None, is_foreign=True)
 
-    def records(self, columns: Sequence[str], block_rows: int) -> tuple[Any, Load]:
-        records, schema = arrow_records(self._select(columns))
-        return records, functools.partial(_load, schema, list(columns), self.name, block_rows)
+    def rows(self, columns: Sequence[str], block_rows: int) -> tuple[Plan, Load]:
+        return self._select(columns), functools.partial(_load, list(columns), self.name, block_rows)
 
     def head(self, columns: Sequence[str]) -> RawBatch | None:
-        with self._cluster.guarded():
-            table = self._select(columns).limit(HEAD_ROWS).toArrow()
-        return RawBatch(table.rename_columns(list(columns)), Origin(self.name)) if table.num_rows else None
+        cluster = self._cluster
+        with cluster.guarded():
+            first = cluster.applied(self._select(columns), _first_rows).frame.limit(1)
+            found = cluster.collect(Plan(first, None, is_foreign=True))
+        return RawBatch(unpack(found[0]).rename_columns(list(columns)), Origin(self.name)) if found else None
 
     def pieces(self, columns: Sequence[str]) -> list[Piece]:
         raise SpecError(f"Only Spark can read {self.name}. Set `backend: spark`.")

@@ -1,8 +1,12 @@
-"""Starting a JVM and a Spark context of our own, and leaving nothing of them behind."""
+"""Starting a JVM and a classic session of our own, and leaving nothing of them behind.
+
+PySpark has no public way to stop its JVM or to keep its log off the terminal, so this file alone uses private names.
+"""
 
 import os
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -28,6 +32,12 @@ def is_on_this_machine(master: str) -> bool:
     return master.startswith("local")
 
 
+def has_context() -> bool:
+    """Whether classic Spark runs in this process, with a session or without."""
+    context = getattr(getattr(sys.modules.get("pyspark"), "SparkContext", None), "_active_spark_context", None)
+    return context is not None and context._jsc is not None
+
+
 def _require_java() -> None:
     home = os.environ.get("JAVA_HOME")
     if not shutil.which(os.path.join(home, "bin", "java") if home else "java"):
@@ -35,13 +45,13 @@ def _require_java() -> None:
         raise ResourceError(f"{found}. {NEEDS_JAVA}, or use `backend: local`.")
 
 
-def _require_reachable(master: str) -> None:
-    """Spark would try a standalone master for a minute, and then fail with no word of it."""
+def require_reachable(master: str) -> None:
+    """Spark would try a standalone master for a minute and a Connect server for ten, and fail with no word of it."""
     cause = "it names no host and port"
-    for address in master.removeprefix("spark://").split(","):
+    for address in master.partition("://")[2].split(","):
         host, _, port = address.rpartition(":")
         if not host or not port.isdigit() or int(port) > 65535:
-            raise SpecError(f"`spark.master` is {master!r}; write it as spark://host:7077.")
+            raise SpecError(f"`spark.master` is {master!r}; write it as spark://host:7077 or sc://host:15002.")
         try:
             socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
             return
@@ -52,7 +62,7 @@ def _require_reachable(master: str) -> None:
     )
 
 
-def _defaults(master: str, memory: int, size: int, folder: Path) -> dict[str, str]:
+def _defaults(master: str, memory: int, size: int | None, folder: Path) -> dict[str, str]:
     local = is_on_this_machine(master)
     heap = max(memory // 2 if master.startswith("local[") else min(memory // 4, 8 << 30), 768 << 20)
     settings = {
@@ -61,13 +71,17 @@ def _defaults(master: str, memory: int, size: int, folder: Path) -> dict[str, st
         "spark.driver.maxResultSize": "0",
         "spark.ui.showConsoleProgress": "false",
         "spark.buffer.size": str(1 << 20),
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+        "spark.sql.artifact.isolation.enabled": "false",  # its class loader asks the driver for every class
+        "spark.sql.ui.explainMode": "simple",
     }
     if local:
         # A small young generation is reused; fresh pages cost more than collections do.
         options = (
             f"{ARROW_OPTIONS} -XX:+UseParallelGC -XX:MaxNewSize=256m -XX:+UseTransparentHugePages -XX:-UsePerfData"
         )
-        options += " -XX:TieredStopAtLevel=1" * (size < SMALL_INPUT)  # the optimising compiler would never pay off
+        is_light = size is not None and (size < SMALL_INPUT or not master.startswith("local-cluster"))  # few rows pass
+        options += " -XX:TieredStopAtLevel=1" * is_light  # the optimising compiler would never pay off
         options = "-XX:+IgnoreUnrecognizedVMOptions " + options
         settings |= {
             "spark.driver.defaultJavaOptions": options,
@@ -153,11 +167,15 @@ def _stop(context: Any) -> None:
 
 
 @contextmanager
-def own_context(
-    master: str | None, conf: dict[str, str], threads: int, memory: int, size: int, folder: Path, patience: float
+def own_session(
+    master: str | None, conf: dict[str, str], threads: int, memory: int, size: int | None, folder: Path, patience: float
 ) -> Iterator[Any]:
-    """A new context. Under spark-submit the JVM exists already, and what it was told comes before our defaults."""
+    """Under spark-submit the JVM exists already, and what it was told comes before our defaults.
+
+    `size` is the input's in bytes, or None if the JVM will read it.
+    """
     from pyspark import SparkConf, SparkContext
+    from pyspark.sql import SparkSession
 
     from scalestat.backends.spark.failures import java_cause
 
@@ -173,13 +191,14 @@ def own_context(
             site = _site_settings()
         master = master or site.get("spark.master") or f"local[{threads}]"
         if master.startswith("spark://"):
-            _require_reachable(master)
+            require_reachable(master)
         defaults = {key: value for key, value in _defaults(master, memory, size, folder).items() if key not in site}
         settings = {**defaults, **conf, "spark.master": master}
         if is_on_this_machine(master):
             stack.enter_context(environment(**_local_environment(folder)))
         if SparkContext._gateway is None:
             process = stack.enter_context(_jvm(settings, folder))
+        interrupt = signal.getsignal(signal.SIGINT)
         timer = threading.Timer(patience, process.terminate if process else bool)
         timer.daemon = True
         timer.start()
@@ -194,6 +213,6 @@ def own_context(
         finally:
             timer.cancel()
         stack.callback(_stop, context)
-        if is_on_this_machine(master) and "PYSPARK_PYTHON" not in os.environ:
-            context.pythonExec = sys.executable
-        yield context
+        if interrupt is not None and signal.getsignal(signal.SIGINT) != interrupt:
+            signal.signal(signal.SIGINT, interrupt)  # PySpark's own calls into a JVM that may be busy
+        yield SparkSession(context)

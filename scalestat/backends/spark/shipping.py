@@ -1,5 +1,6 @@
 """The package's own code on the executors, and the wrapper around every task."""
 
+import functools
 import hashlib
 import io
 import zipfile
@@ -19,6 +20,7 @@ LIBRARIES = {
 }
 
 
+@functools.cache
 def archive() -> tuple[str, bytes]:
     """A digest of the package's source, and the source as a zip file."""
     digest, stream = hashlib.sha256(), io.BytesIO()
@@ -30,10 +32,11 @@ def archive() -> tuple[str, bytes]:
     return digest.hexdigest()[:20], stream.getvalue()
 
 
-def entry(token: str, version: str, code: Any, job: Any) -> Callable[[int, Iterator[bytes]], Iterator[bytes]]:
+def entry(token: str, version: str, code: bytes | str, task: bytes) -> Callable[[Iterator[Any]], Iterator[Any]]:
     """The function that Spark runs. It is pickled whole, and so may use nothing outside itself until it has set up.
 
-    `code` is a broadcast of the archive, or the folder of an installation that the executors share with the driver.
+    `code` is the archive, or the folder of an installation that the executors share with the driver. The archive rides
+    with every task: an artifact could not be taken out of the caller's session again.
     """
     libraries = LIBRARIES
 
@@ -53,7 +56,7 @@ def entry(token: str, version: str, code: Any, job: Any) -> Callable[[int, Itera
         if lacking:
             raise ImportError(f"{sys.executable} needs {', '.join(lacking)}")
 
-    def extract() -> str:
+    def extract(archive: bytes) -> str:
         """Into a folder that outlives the run, as Numba's cache in it does. Nobody else may be able to write there."""
         import io
         import os
@@ -70,7 +73,7 @@ def entry(token: str, version: str, code: Any, job: Any) -> Callable[[int, Itera
             if os.lstat(root).st_uid != os.getuid() or os.lstat(root).st_mode & 0o077:
                 root = tempfile.mkdtemp(dir=os.getcwd())
         folder = os.path.join(root, version)
-        with zipfile.ZipFile(io.BytesIO(code.value)) as file:
+        with zipfile.ZipFile(io.BytesIO(archive)) as file:
             if not os.path.isdir(folder):
                 file.extractall(staged := tempfile.mkdtemp(dir=root))
                 try:
@@ -82,14 +85,16 @@ def entry(token: str, version: str, code: Any, job: Any) -> Callable[[int, Itera
                     file.extract(name, folder)
         return folder
 
-    def run(index: int, records: Iterator[bytes]) -> Iterator[bytes]:
+    def run(batches: Iterator[Any]) -> Iterator[Any]:
         import importlib.util
         import sys
+
+        from pyspark import TaskContext
 
         if getattr(sys.modules.get("scalestat"), "_shipped", None) != version:
             try:
                 check_libraries()
-                folder = code if isinstance(code, str) else extract()
+                folder = code if isinstance(code, str) else extract(code)
                 for name in [name for name in sys.modules if name.partition(".")[0] == "scalestat"]:
                     del sys.modules[name]
                 spec: Any = importlib.util.spec_from_file_location("scalestat", f"{folder}/scalestat/__init__.py")
@@ -100,6 +105,7 @@ def entry(token: str, version: str, code: Any, job: Any) -> Callable[[int, Itera
             except (ImportError, OSError) as error:
                 remedy = "Install what is missing there, or name another Python as `spark.pyspark.python`"
                 raise RuntimeError(f"<{token}:An executor cannot run scalestat: {error}. {remedy}.>") from None
-        return importlib.import_module("scalestat.backends.spark.tasks").run(token, job, index, records)
+        tasks = importlib.import_module("scalestat.backends.spark.tasks")
+        return tasks.run(token, task, TaskContext.get().partitionId(), batches)
 
     return run

@@ -1,4 +1,4 @@
-"""The two levels of a sum over partitions. A large array is added stripe by stripe, and reaches the driver once."""
+"""A sum over partitions, in one level or two. A large array is added stripe by stripe, and reaches the driver once."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator
@@ -7,19 +7,26 @@ from typing import Any
 import numpy as np
 
 from scalestat.backends.packing import pack, unpack
-from scalestat.backends.spark.tasks import Load, key
+from scalestat.backends.spark.records import Keyed, decoded
+from scalestat.backends.spark.tasks import Batches, Load
 from scalestat.engine.sums import add, add_all, map_fields
 
 STRIPE_BYTES = 4 << 20
+TOO_LARGE = b"too large"
 
 
-def _sum(load: Load, index: int, records: Iterator[bytes]) -> Any:
-    return add_all(item for _, item in load(index, records))
+def _sum(load: Load, index: int, batches: Batches) -> Any:
+    return add_all(item for _, item in load(index, batches))
 
 
-def add_up(load: Load, index: int, records: Iterator[bytes]) -> Iterator[bytes]:
-    """The sum of the only partition."""
-    return (pack(part) for part in _striped(_sum(load, index, records)))
+def add_up(load: Load, most_bytes: float, index: int, batches: Batches) -> Keyed:
+    """A partition's sum for the driver, or word that it is too large to be sent from each."""
+    found, size = [], 0
+    for record in map(pack, _striped(_sum(load, index, batches))):
+        found.append((0, record))
+        if (size := size + len(record)) > most_bytes:
+            return [(0, TOO_LARGE)]
+    return found
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,24 +61,22 @@ def _striped(total: Any) -> Iterator[tuple[Any, Any]]:
                 yield (path, number, start), np.ascontiguousarray(array[start : start + rows])
 
 
-def send_sum(load: Load, partitions: int, reducers: int, index: int, records: Iterator[bytes]) -> Iterator[bytes]:
+def send_sum(load: Load, partitions: int, reducers: int, index: int, batches: Batches) -> Keyed:
     """Neighbouring partitions share a reducer; a stripe has one reducer for all partitions."""
-    for name, part in _striped(_sum(load, index, records)):
-        reducer = index * reducers // partitions if name is None else name[1] % reducers
-        # Spark sorts by the whole key, and routes by its hash: the exclusive or of its halves.
-        yield key(index << 32 | index ^ reducer)
-        yield pack((name, part))
+    for name, part in _striped(_sum(load, index, batches)):
+        reducer = min(index * reducers // partitions, reducers - 1) if name is None else name[1] % reducers
+        yield reducer, pack((name, part))
 
 
-def add_sums(_: int, records: Iterator[bytes]) -> Iterator[bytes]:
+def add_sums(_: int, batches: Batches) -> Keyed:
     totals: dict[Any, Any] = {}
-    for name, part in map(unpack, records):
+    for name, part in map(unpack, decoded(batches)):
         totals[name] = add(totals.get(name), part)
-    return map(pack, totals.items())
+    return enumerate(map(pack, totals.items()))
 
 
 def assemble(records: Iterable[bytes]) -> Any:
-    """On the driver: the total, from the reducers' records in order."""
+    """On the driver: the total, from the partitions' records in order."""
     total, arrays, waiting = None, dict[Any, np.ndarray](), []
 
     def allocate(path: tuple[Any, ...], value: Any) -> Any:
@@ -87,6 +92,6 @@ def assemble(records: Iterable[bytes]) -> Any:
             waiting.append((*name, part))
         for path, _, start, stripe in waiting:
             if path in arrays:
-                arrays[path][start : start + len(stripe)] = stripe
+                arrays[path][start : start + len(stripe)] += stripe
         waiting = [stripe for stripe in waiting if stripe[0] not in arrays]
     return map_fields(total, allocate)

@@ -1,18 +1,15 @@
 """What executors do with one partition. A cached record is a packed (position, item) pair.
 
-Positions give the order of the input, which Spark's partitions need not follow. For Spark to route records, a task
-writes an 8-byte key before each.
+Positions give the order of the input, which Spark's partitions need not follow.
 """
 
 import gc
 import itertools
 import os
 import pickle
-import struct
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
@@ -20,10 +17,15 @@ from threadpoolctl import threadpool_limits
 
 from scalestat.backends.native import keep_freed_memory
 from scalestat.backends.packing import pack, unpack, unpack_all
+from scalestat.backends.spark import records
 from scalestat.backends.spark.failures import sealed
+from scalestat.backends.spark.records import Keyed, Row
+from scalestat.errors import ResourceError
 
+Batches = Iterator[pa.RecordBatch]
 Positioned = Iterator[tuple[tuple[int, ...], Any]]
-Load = Callable[[int, Iterator[bytes]], Positioned]
+Load = Callable[[int, Batches], Positioned]
+Job = Callable[[int, Batches], Keyed]
 Step = Callable[[Any], Iterable[Any]]
 
 DEALT_BYTES = 64 << 20
@@ -40,13 +42,20 @@ def prepare_worker() -> None:
     pa.set_cpu_count(1)
 
 
-def run(token: str, job: Any, index: int, records: Iterator[bytes]) -> Iterator[bytes]:
+def _checked(batches: Batches, index: int) -> Batches:
+    for batch in batches:
+        if "target" in batch.schema.names and set(batch.column("target").to_pylist()) - {index}:
+            raise ResourceError("This Spark hashes rows to partitions in a way of its own. Set `spark.partitions: 1`.")
+        yield batch
+
+
+def run(token: str, task: bytes, index: int, batches: Batches) -> Batches:
     global _frozen_modules
     try:
-        yield from pickle.loads(job if isinstance(job, bytes) else job.value)(index, records)
+        yield from records.encoded(pickle.loads(task)(index, _checked(batches, index)), index)
     except Exception as error:
         raise sealed(error, token) from None
-    for _ in records:  # Spark reuses only a worker that has read all of its input
+    for _ in batches:  # Spark reuses only a worker that has read all of its input
         pass
     if len(sys.modules) != _frozen_modules:
         # Spark collects garbage after every task, and walking the libraries' objects would take longer than most.
@@ -55,56 +64,48 @@ def run(token: str, job: Any, index: int, records: Iterator[bytes]) -> Iterator[
         gc.freeze()
 
 
-def load_cached(_: int, records: Iterator[bytes]) -> Positioned:
-    return map(unpack, records)
+def sent(job: Job, index: int, batches: Batches) -> Iterator[Row]:
+    return records.rows_of(job(index, batches))
 
 
-@dataclass(frozen=True)
-class LoadEach:
-    """For partitions that differ in form."""
+def kept(job: Job, folder: str | None, index: int, batches: Batches) -> Iterator[Row]:
+    return records.kept_rows(job(index, batches), folder, index)
 
-    loads: list[Load]
 
-    def __call__(self, index: int, records: Iterator[bytes]) -> Positioned:
-        return self.loads[index](index, records)
+def load_cached(_: int, batches: Batches) -> Positioned:
+    return map(unpack, records.decoded(batches))
+
+
+def load_listed(shares: Sequence[Sequence[tuple[int, Any]]], index: int, _: Batches) -> Positioned:
+    """From rows that came with the task: the kind and the data of each, by partition."""
+    return map(unpack, records.assembled(shares[index]))
 
 
 def _through(step: Step, pairs: Positioned) -> Positioned:
     return ((position, result) for position, item in pairs for result in step(item))
 
 
-def apply(load: Load, steps: Sequence[Step], index: int, records: Iterator[bytes]) -> Positioned:
-    pairs = load(index, records)
+def apply(load: Load, steps: Sequence[Step], index: int, batches: Batches) -> Positioned:
+    pairs = load(index, batches)
     for step in steps:
         pairs = _through(step, pairs)
     return pairs
 
 
-def keep(load: Load, index: int, records: Iterator[bytes]) -> Iterator[bytes]:
-    return map(pack, load(index, records))
+def numbered(load: Load, index: int, batches: Batches) -> Keyed:
+    return enumerate(map(pack, load(index, batches)))
 
 
-def key(number: int) -> bytes:
-    return struct.pack("!q", number)
-
-
-def numbered(load: Load, index: int, records: Iterator[bytes]) -> Iterator[bytes]:
-    for number, record in enumerate(keep(load, index, records)):
-        yield key(index << 32 | number)
-        yield record
-
-
-def deal(load: Load, split: Step, index: int, records: Iterator[bytes]) -> Iterator[bytes]:
+def deal(load: Load, split: Step, index: int, batches: Batches) -> Keyed:
     """Pieces keyed by bucket, and joined, since Spark pays for each record."""
     held: dict[int, list[bytes]] = defaultdict(list)
 
-    def flush() -> Iterator[bytes]:
+    def flush() -> Keyed:
         for number in sorted(held):
-            yield key(number)
-            yield b"".join(held.pop(number))
+            yield int(number), b"".join(held.pop(number))
 
     size, sequence = 0, itertools.count()
-    for position, item in load(index, records):
+    for position, item in load(index, batches):
         for number, piece in split(item):
             held[number].append(pack((int(number), (position, index, next(sequence)), piece)))
             size += len(held[number][-1])
@@ -114,16 +115,19 @@ def deal(load: Load, split: Step, index: int, records: Iterator[bytes]) -> Itera
     yield from flush()
 
 
-def load_merged(merge: Step, _: int, records: Iterator[bytes]) -> Positioned:
-    """From dealt pieces that arrive bucket by bucket."""
-    pieces = (piece for record in records for piece in unpack_all(record))
+def _merged(merge: Step, dealt: Iterable[Any]) -> Positioned:
+    pieces = (piece for record in dealt for piece in unpack_all(record))
     for number, bucket in itertools.groupby(pieces, lambda piece: piece[0]):
         for item in merge([piece for _, _, piece in sorted(bucket, key=lambda piece: piece[1])]):
             yield (number,), item
 
 
-def load_regrouped(load: Load, split: Step, merge: Step, index: int, records: Iterator[bytes]) -> Positioned:
+def load_merged(merge: Step, _: int, batches: Batches) -> Positioned:
+    """From dealt pieces that arrive bucket by bucket."""
+    return _merged(merge, records.decoded(batches))
+
+
+def load_regrouped(load: Load, split: Step, merge: Step, index: int, batches: Batches) -> Positioned:
     """A whole shuffle within one partition."""
-    dealt = deal(load, split, index, records)
-    pairs = sorted(zip(dealt, dealt, strict=True), key=lambda pair: pair[0])
-    return load_merged(merge, index, (record for _, record in pairs))
+    pairs = sorted(deal(load, split, index, batches), key=lambda pair: pair[0])
+    return _merged(merge, (record for _, record in pairs))
