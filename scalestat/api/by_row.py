@@ -53,7 +53,10 @@ def by_row(
     if job.spec.data.table:
         raise SpecError("The model was fitted on a table of Spark's catalog. Pass that table's frame to `predict`.")
     frame: Any = job.frame
-    frame = frame.toArrow() if is_spark_frame(frame) else frame
+    if is_spark_frame(frame):
+        from scalestat.backends.spark.frames import to_table
+
+        frame = to_table(frame)
     job = replace(job, spec=job.spec.model_copy(update={"backend": "local"}))
     scoring = Scoring(saved, saved.record.confidence if intervals else None, residuals)
     with (

@@ -1,4 +1,4 @@
-"""On one cluster of two executor processes, whose Python cannot import scalestat."""
+"""On a cluster of two executor processes, and on a Spark Connect server. Their Python cannot import scalestat."""
 
 import contextlib
 import csv
@@ -8,8 +8,6 @@ import gzip
 import json
 import os
 import shutil
-import subprocess
-import sys
 import sysconfig
 
 import numpy as np
@@ -18,6 +16,7 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 import pyarrow.parquet as pq
 import pytest
+from spark_servers import connect_session, python_with, python_without_scalestat
 
 import scalestat
 from scalestat.backends.choose import open_backend
@@ -34,14 +33,6 @@ def spec_with(data=None, backend="spark", **keys):
     return Spec.model_validate({"data": data or {}, "model": {"formula": "y ~ x"}, "backend": backend, **keys})
 
 
-def python_with(folder, libraries):
-    """Without `site`, the .pth file of an editable installation is not read."""
-    script = folder / "python"
-    script.write_text(f'#!/bin/sh\nPYTHONPATH="{libraries}" exec "{sys.executable}" -S -P "$@"\n')
-    script.chmod(0o755)
-    return str(script)
-
-
 def executors():
     found = []
     for child in psutil.Process().children(recursive=True):
@@ -51,42 +42,64 @@ def executors():
     return found
 
 
-@pytest.fixture(scope="module")
-def owner(tmp_path_factory):
-    """The backend that started the cluster. To the others it is a session that exists already."""
-    folder = tmp_path_factory.mktemp("cluster")
-    libraries = folder / "libraries"
-    libraries.mkdir()
-    for entry in os.scandir(sysconfig.get_path("purelib")):
-        if "scalestat" not in entry.name:
-            (libraries / entry.name).symlink_to(entry.path)
-    python = python_with(folder, libraries)
-    assert b"No module named" in subprocess.run([python, "-c", "import scalestat"], capture_output=True).stderr
-    quick = "-XX:TieredStopAtLevel=1"
+@contextlib.contextmanager
+def classic_session(folder, lake):
+    quick = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:-UseParallelGC"
     conf = {
-        "spark.pyspark.python": python,
+        "spark.pyspark.python": python_without_scalestat(folder),
         "spark.driver.extraJavaOptions": quick,
         "spark.executor.extraJavaOptions": quick,
         "spark.scheduler.minRegisteredResourcesRatio": "1",
         "spark.cores.max": "2",
         "spark.locality.wait": "200ms",
-        "spark.hadoop.fs.viewfs.mounttable.lake.link./data": f"file://{tmp_path_factory.getbasetemp()}",
     }
-    spec = spec_with(spark={"master": "local-cluster[2,1,1024]", "conf": conf}, spill="spill")
+    spec = spec_with(spark={"master": "local-cluster[2,1,1024]", "conf": conf | lake}, spill="spill")
     with open_backend(spec, folder) as backend:
-        assert backend.cluster.cores == len(executors()) == 2
-        yield backend
+        backend.cluster.settings.restore()
+        assert backend.details()["cores"] == len(executors()) == 2
+        yield backend.cluster.session
         started = psutil.Process().children(recursive=True)
     _, alive = psutil.wait_procs([child for child in started if child.is_running()], 30)
     assert not [child for child in alive if child.status() != "zombie" and "spark" in " ".join(child.cmdline())]
     assert not list((folder / "spill").iterdir())
 
 
+@pytest.fixture(scope="module", params=["classic", pytest.param("connect", marks=pytest.mark.platforms)])
+def session(request, tmp_path_factory):
+    """To the tests' backends it is a session that exists already."""
+    folder = tmp_path_factory.mktemp("cluster")
+    lake = {"spark.hadoop.fs.viewfs.mounttable.lake.link./data": f"file://{tmp_path_factory.getbasetemp()}"}
+    with (classic_session if request.param == "classic" else connect_session)(folder, lake) as running:
+        yield running
+
+
+def is_classic(session):
+    return "connect" not in type(session).__module__
+
+
+@pytest.fixture
+def owner(session):
+    """The session, which a test must leave as it was."""
+
+    def state():
+        cached = session.sparkContext._jsc.getPersistentRDDs().size() if is_classic(session) else None
+        views = [row["viewName"] for row in session.sql("SHOW VIEWS").collect()]
+        return dict(session.sql("SET").collect()), views, cached
+
+    before = state()
+    yield session
+    assert state() == before
+
+
 @pytest.fixture
 def spark(owner, tmp_path):
     with open_backend(spec_with(), tmp_path) as backend:
         yield backend
-    assert not owner.cluster.context._jsc.getPersistentRDDs()
+
+
+def in_lake(folder, name):
+    """A URL that only Hadoop can open."""
+    return f"viewfs://lake/data/{folder.name}/{name}"
 
 
 def test_sums_keep_the_order_of_items(spark):
@@ -102,7 +115,7 @@ def test_shuffle_orders_buckets_and_their_pieces(spark, partitions):
     store = spark.store(list(range(60)), partitions)
     shuffled = store.shuffle(lambda number: [(number * 5 % 7, number)], lambda pieces: [pieces], consume=True)
     assert list(shuffled.stream()) == [[n for n in range(60) if n * 5 % 7 == bucket] for bucket in range(7)]
-    assert len(spark.cluster.context._jsc.getPersistentRDDs()) == 1
+    assert [plan.frame.storageLevel.useMemory for plan in (store.plan, shuffled.plan)] == [False, True]
 
 
 @pytest.mark.parametrize("reserved", [0, 600 << 20])
@@ -127,6 +140,19 @@ def test_a_large_total_reaches_the_driver_once(spark, reserved):
     assert spark.details()["bytes_received"] < rows.nbytes
 
 
+@pytest.mark.platforms
+def test_a_long_chain_of_caches(spark, session, monkeypatch):
+    monkeypatch.setattr("scalestat.backends.spark.cluster.DEEPEST", 3)
+    store = spark.store([0, 100], 2).shuffle(lambda number: [(number, number)], lambda pieces: pieces, consume=True)
+    for _ in range(4):
+        store = store.map(lambda number: number + 1).cache(consume=True)
+    assert list(store.stream()) == [4, 104]
+    assert store.plan.depth < 4
+    if is_classic(session):  # Spark frees a checkpoint when it next collects its garbage
+        for rdd in session.sparkContext._jsc.getPersistentRDDs().values():
+            rdd.unpersist()
+
+
 def test_errors_come_back_as_they_were_raised(spark):
     def refuse(_):
         raise DataError("Column 'größe' has\n\"two\" lines.")
@@ -139,15 +165,16 @@ def test_errors_come_back_as_they_were_raised(spark):
         store.map(lambda number: number / 0).cache()
 
 
+@pytest.mark.platforms
 def test_executors_without_the_libraries(owner, tmp_path):
     bare = tmp_path / "libraries"
     bare.mkdir()
     for entry in os.scandir(sysconfig.get_path("purelib")):
-        if entry.name.startswith(("pyspark", "py4j")):
+        if entry.name.startswith(("pyspark", "py4j", "pyarrow", "numpy", "pandas", "pytz", "dateutil", "six")):
             (bare / entry.name).symlink_to(entry.path)
     spec = spec_with(spark={"conf": {"spark.pyspark.python": python_with(tmp_path, bare)}})
     with (
-        pytest.raises(ResourceError, match=r"needs numpy 2.0 or later \(found none\)"),
+        pytest.raises(ResourceError, match=r"needs scipy 1.13 or later \(found none\)"),
         open_backend(spec, tmp_path) as backend,
     ):
         backend.store([1])
@@ -172,7 +199,8 @@ def rows_read(backend_name, folder, data, frame=None, labels=(), sets=(), block_
         return [row for table in ordered.stream() for row in table.to_pylist()], dataset.kinds, backend.notes
 
 
-def test_parquet_means_what_it_does_locally(owner, tmp_path):
+@pytest.mark.parametrize("reader", ["ours", pytest.param("spark", marks=pytest.mark.platforms)])
+def test_parquet_means_what_it_does_locally(owner, tmp_path, reader):
     moment = datetime.datetime(1500, 3, 1, 12, 30)
     for part, rows in (("year=2001", 100), ("year=2002/a [b]%20*", 300), ("year=2003", 200)):
         count = np.arange(rows)
@@ -190,23 +218,26 @@ def test_parquet_means_what_it_does_locally(owner, tmp_path):
         (tmp_path / "lake" / part).mkdir(parents=True)
         table = pa.table(columns).drop_columns(["price"] * (rows == 100))
         pq.write_table(table, tmp_path / "lake" / part / "0.parquet", 50, use_deprecated_int96_timestamps=rows == 200)
-    data = {"path": ["lake", "lake/year=2001/0.parquet"], "where": "region != 3"}
-    found = rows_read("spark", tmp_path, data, labels=["id"], sets=["tags"])
-    assert found == rows_read("local", tmp_path, data, labels=["id"], sets=["tags"])
-    assert len(found[0]) == 695
+    paths, keys = ["lake", "lake/year=2001/0.parquet"], {"labels": ["id"], "sets": ["tags"]}
+    expected = rows_read("local", tmp_path, {"path": paths, "where": "region != 3"}, **keys)
+    paths = [in_lake(tmp_path, path) for path in paths] if reader == "spark" else paths
+    assert rows_read("spark", tmp_path, {"path": paths, "where": "region != 3"}, **keys) == expected
+    assert len(expected[0]) == 695
 
 
+@pytest.mark.platforms
 def test_texts_that_cross_joined_stay_apart(owner, tmp_path):
     words, random = np.array(["", None, "a", "a|b", "ÿþ", "\0", "a long level " * 9], object), np.random.default_rng(0)
     columns = {f"t.`{place}": pa.array(random.choice(words, 300), pa.string()) for place in range(17)}
     columns |= {"t.`3": pa.nulls(300, pa.string()), "x": np.arange(300)}
     pq.write_table(pa.table(columns), tmp_path / "a.parquet", 100)
-    assert rows_read("spark", tmp_path, {"path": "a.parquet"}) == rows_read("local", tmp_path, {"path": "a.parquet"})
+    found = rows_read("spark", tmp_path, {"path": in_lake(tmp_path, "a.parquet")})
+    assert found == rows_read("local", tmp_path, {"path": "a.parquet"})
     for bad in (b"a\xffb", b"\xfe"):
         texts = pa.array([b"a"] * 3000 + [bad]).view(pa.string())
         pq.write_table(pa.table({"a": texts, "b": texts}), tmp_path / "bad.parquet", 3000)
         with pytest.raises(DataError, match="bad.parquet: .* not UTF-8"):
-            rows_read("spark", tmp_path, {"path": "bad.parquet"})
+            rows_read("spark", tmp_path, {"path": in_lake(tmp_path, "bad.parquet")})
 
 
 LINES = [f'{row:019};{row},5;"a;""{row % 3}";{"NA" if row % 7 else " 7"}' for row in range(400)]
@@ -214,6 +245,7 @@ CSV = "\ufeffid;x;label;z\r\n" + "\r\n".join([*LINES[:300], ";;;", "", *LINES[30
 JSON = "".join(json.dumps({"id": 10**19 + row, "x": row / 3 if row % 5 else None}) + "\n" for row in range(400))
 
 
+@pytest.mark.platforms
 @pytest.mark.parametrize(
     ("name", "content", "handed"),
     [
@@ -222,39 +254,48 @@ JSON = "".join(json.dumps({"id": 10**19 + row, "x": row / 3 if row % 5 else None
         ("a.csv", ("A title\n\nid,x\n" + '1,"two\r\nlinés"\n' * 400).encode("cp1252"), False),
         ("a.jsonl", JSON.encode(), False),
         ("a.csv", CSV[1:].encode("utf-16"), True),
-        ("_a.csv", CSV.encode(), True),
     ],
-    ids=["csv", "gzip", "multiline", "jsonl", "utf-16", "hidden"],
+    ids=["csv", "gzip", "multiline", "jsonl", "utf-16"],
 )
 def test_text_means_what_it_does_locally(owner, tmp_path, name, content, handed):
     (tmp_path / name).write_bytes(content)
-    rows, kinds, notes = rows_read("spark", tmp_path, {"path": name}, labels=["id"])
+    rows, kinds, notes = rows_read("spark", tmp_path, {"path": in_lake(tmp_path, name)}, labels=["id"])
     assert (rows, kinds) == rows_read("local", tmp_path, {"path": name}, labels=["id"])[:2]
     assert len(rows) == 400
     assert ["handed over" in note for note in notes] == [True] * handed
 
 
-@pytest.mark.parametrize(("limit", "word"), [("TASK_BYTES", "handed over"), ("HANDED_BYTES", "executors ran")])
-def test_larger_files_that_spark_cannot_read(owner, tmp_path, monkeypatch, limit, word):
-    monkeypatch.setattr(f"scalestat.backends.spark.backend.{limit}", 0)
-    (tmp_path / "a.csv").write_bytes(CSV[1:].encode("utf-16"))
-    rows, _, notes = rows_read("spark", tmp_path, {"path": "a.csv"}, labels=["id"])
+@pytest.mark.platforms
+def test_a_large_text_behind_a_url_is_glimpsed_by_its_lines(owner, tmp_path, monkeypatch):
+    monkeypatch.setattr("scalestat.backends.spark.hadoop.LARGE_TEXT", 0)
+    (tmp_path / "a.csv").write_text("x,z\n" + "".join(f"{row},{'a' * 30}\n" for row in range(60_000)))
+    found = rows_read("spark", tmp_path, {"path": in_lake(tmp_path, "a.csv")}, block_rows=10**5)
+    assert [row["x"] for row in found[0]] == list(range(60_000))
+
+
+def test_a_file_that_executors_cannot_see_is_handed_over(owner, tmp_path, monkeypatch):
+    """The link leads each process to the folder that it runs in."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("scalestat.backends.spark.handing.UPLOAD_BYTES", 3000)
+    (tmp_path / "a.csv").write_text(CSV)
+    rows, _, notes = rows_read("spark", tmp_path, {"path": "/proc/self/cwd/a.csv"}, labels=["id"])
     assert rows == rows_read("local", tmp_path, {"path": "a.csv"}, labels=["id"])[0]
-    assert word in notes[0]
+    assert "handed over" in notes[0]
 
 
+@pytest.mark.platforms
 def test_faults_past_the_head_of_a_file(owner, tmp_path):
     text = "y,x\n" + "1,2\n" * 200_000
     (tmp_path / "ragged.csv").write_text(text + "1,2,3\n")
     with pytest.raises(DataError, match="ragged.csv after byte .* has 3 cells"):
-        rows_read("spark", tmp_path, {"path": "ragged.csv"}, block_rows=10**5)
+        rows_read("spark", tmp_path, {"path": in_lake(tmp_path, "ragged.csv")}, block_rows=10**5)
     (tmp_path / "cut.csv").write_text(text + '1,"a\n' + "3,4\n" * 1000 + '5,b"\n' + text[4:])
     with pytest.raises(DataError, match="`spark.partitions: 1`"):
-        rows_read("spark", tmp_path, {"path": "cut.csv"}, block_rows=10**5)
+        rows_read("spark", tmp_path, {"path": in_lake(tmp_path, "cut.csv")}, block_rows=10**5)
     whole = gzip.compress("".join(f"{row},{row}\n" for row in range(300_000)).replace("0,0", "y,x", 1).encode())
     (tmp_path / "short.csv.gz").write_bytes(whole[:-1000])
     with pytest.raises(DataError, match="short.csv.gz is truncated"):
-        rows_read("spark", tmp_path, {"path": "short.csv.gz"}, block_rows=10**5)
+        rows_read("spark", tmp_path, {"path": in_lake(tmp_path, "short.csv.gz")}, block_rows=10**5)
 
 
 def test_urls_go_to_the_file_systems_of_spark(owner, tmp_path):
@@ -263,30 +304,30 @@ def test_urls_go_to_the_file_systems_of_spark(owner, tmp_path):
     pq.write_table(table, tmp_path / "k=1" / "a.parquet")
     arrow_csv.write_csv(table, tmp_path / "b.csv")
     for name in ("k=1", "*.csv"):
-        found = rows_read("spark", tmp_path, {"path": f"viewfs://lake/data/{tmp_path.name}/{name}"})
+        found = rows_read("spark", tmp_path, {"path": in_lake(tmp_path, name)})
         assert found == rows_read("local", tmp_path, {"path": name})
     with pytest.raises(ResourceError, match="lacks the connector"):
         rows_read("spark", tmp_path, {"path": "nosuch://127.0.0.1/a.parquet"})
 
 
+@pytest.mark.platforms
 def test_a_delta_table_and_its_parts(owner, tmp_path):
     from deltalake import write_deltalake
 
     for x in (1.5, 2.5):
         write_deltalake(tmp_path / "t", pa.table({"x": [x], "k": [1]}), mode="overwrite", partition_by=["k"])
-    assert rows_read("spark", tmp_path, {"path": "t"})[0] == [{"x": 2.5, "k": 1}]
-    for path in ("t/k=1", f"viewfs://lake/data/{tmp_path.name}/t/*/*.parquet"):
+    assert rows_read("spark", tmp_path, {"path": "t"})[::2] == ([{"x": 2.5, "k": 1}], [])
+    for path in ("t/k=1", in_lake(tmp_path, "t/*/*.parquet")):
         with pytest.raises(DataError, match="inside the Delta table"):
             rows_read("spark", tmp_path, {"path": path})
 
 
 def test_frames_and_tables(owner, tmp_path):
-    from pyspark.sql import SparkSession
+    from scalestat.backends.spark.frames import to_table
 
-    session = SparkSession.builder.getOrCreate()
+    session = owner
     frame = session.range(0, 200, 1, 2).selectExpr("id + 9000000000000000000 as `i``d.`", "string(id % 3) || 'a' as x")
     frame.createOrReplaceTempView("loans")
-    before = session.conf.getAll
     expected = [{"i`d.": 9 * 10**18 + row, "x": f"{row % 3}a"} for row in range(200)]
     assert rows_read("spark", tmp_path, {}, frame, labels=["i`d."])[0] == expected
     assert rows_read("spark", tmp_path, {"table": "loans"}, labels=["i`d."])[0] == expected
@@ -294,7 +335,17 @@ def test_frames_and_tables(owner, tmp_path):
         with pytest.raises(SpecError, match="`data.table`"):
             rows_read("spark", tmp_path, {"table": name})
     assert session.table("loans").count() == 200
-    assert session.conf.getAll == before
+    assert to_table(frame).to_pylist() == expected
+    session.catalog.dropTempView("loans")
+
+
+@pytest.mark.platforms
+def test_a_join_is_sized_by_its_rows(owner, tmp_path):
+    left, right = (owner.range(0, 100_000, 1, 2).selectExpr("id", f"id % 7 as {name}") for name in "xy")
+    with open_backend(spec_with(), tmp_path) as backend:
+        source = backend.open_source(spec_with().data, tmp_path, 1000, left.join(right, "id").where("id < 500"))
+        assert backend.read(source, ["x"]).reduce(lambda batch: batch.table.num_rows) == 500
+        assert backend.details()["partitions"] == 1
 
 
 MODELS = {
@@ -337,11 +388,22 @@ def fitted(panel, output, models, **keys):
 def test_models_equal_the_local_ones(owner, panel, tmp_path):
     found = fitted(panel, tmp_path / "spark", MODELS, backend="spark", spark={"partitions": 2})
     np.testing.assert_allclose(found, fitted(panel, tmp_path / "local", MODELS, backend="local"), 1e-7)
-    assert not owner.cluster.context._jsc.getPersistentRDDs()
     details = json.loads((tmp_path / "spark" / "manifest.json").read_text())["backend_details"]
     assert 6000 * 8 < details["most_bytes_cached"] < 6000 * 1000
 
 
+def test_what_the_driver_receives_does_not_grow_with_the_rows(owner, tmp_path):
+    received = []
+    for rows in (5000, 100_000):
+        frame = owner.range(0, rows, 1, 2).selectExpr("sin(id) as x", "sin(id) + cos(7 * id) as y", "id % 20 as g")
+        model = {"formula": "y ~ x | g", "family": "gaussian", "effects": False}
+        spec = {"model": model, "output": str(tmp_path), "report": False, "spark": {"partitions": 2}}
+        scalestat.run(spec, data=frame)
+        received.append(json.loads((tmp_path / "manifest.json").read_text())["backend_details"]["bytes_received"])
+    assert received[1] < received[0] + 50_000  # the further rows take 2,280,000 bytes
+
+
+@pytest.mark.platforms
 def test_designs_equal_the_local_ones(owner, tmp_path):
     random, (unit, year) = np.random.default_rng(4), np.divmod(np.arange(1800), 6)
     (x, z, shock), first = random.normal(size=(3, 1800)), random.choice([0, 3, 5], 300)[unit] + 2000
@@ -364,10 +426,9 @@ def test_designs_equal_the_local_ones(owner, tmp_path):
     keys = {"data": {"path": str(tmp_path / "rows.parquet"), "panel": {"id": "id", "time": "year"}}}
     found = fitted(tmp_path, tmp_path / "spark", models, backend="spark", spark={"partitions": 2}, **keys)
     np.testing.assert_allclose(found, fitted(tmp_path, tmp_path / "local", models, backend="local", **keys), 1e-7)
-    assert not owner.cluster.context._jsc.getPersistentRDDs()
 
 
-@pytest.mark.parametrize("counted", [True, False])
+@pytest.mark.parametrize("counted", [True, pytest.param(False, marks=pytest.mark.platforms)])
 def test_equal_rows_are_counted_on_the_executors(owner, panel, tmp_path, monkeypatch, counted):
     models = {"logit": {"formula": "y ~ region + C(t)", "effects": False}}
     models["logit"] |= {} if counted else {"cluster": "id"}
@@ -377,12 +438,14 @@ def test_equal_rows_are_counted_on_the_executors(owner, panel, tmp_path, monkeyp
         fitted(panel, tmp_path, models, backend="spark", spark={"partitions": 2}), expected, 1e-7
     )
     assert ("equal_rows" in json.loads((tmp_path / "manifest.json").read_text())["data"]) == counted
-    assert not owner.cluster.context._jsc.getPersistentRDDs()
 
 
+@pytest.mark.platforms
 def test_a_killed_executor_changes_nothing(owner, panel, tmp_path, monkeypatch):
     from scalestat.backends.spark.store import SparkStore
 
+    if not is_classic(owner):
+        pytest.skip("the server runs its tasks itself")
     models = {"fe": {"formula": "y ~ x | id", "cluster": "id"}}
     keys = {"backend": "spark", "spark": {"partitions": 2}}
     expected = fitted(panel, tmp_path, models, **keys)

@@ -7,9 +7,12 @@ import shutil
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import numpy as np
 import psutil
+import pyarrow as pa
 import pytest
 
 COMMAND = [sys.executable, "-c", "from scalestat.commands.cli import main; main()", "run"]
@@ -17,7 +20,7 @@ needs_java = pytest.mark.skipif(not shutil.which("java"), reason="Spark needs Ja
 
 
 def write_spec(folder, **spark):
-    (folder / "a.csv").write_text("y,x\n1,0\n3,1\n2,2\n6,3\n")
+    (folder / "a.csv").write_text("y,x\n" + "1,0\n3,1\n2,2\n6,3\n" * 10_000)
     model = {"formula": "y ~ x", "family": "gaussian"}
     spec = {"data": {"path": "a.csv"}, "model": model, "backend": "spark", "spark": spark}
     (folder / "a.yaml").write_text(json.dumps(spec | {"output": "out", "spill": "spill", "report": False}))
@@ -108,6 +111,31 @@ def test_local_mode_keeps_its_log_and_secrets_to_itself(tmp_path):
 
 
 @needs_java
+@pytest.mark.platforms
+def test_dynamic_allocation_gets_tasks_for_more_executors(tmp_path):
+    from scalestat.backends.choose import open_backend
+    from scalestat.sources.memory import FrameSource
+    from scalestat.spec.schema import Spec
+
+    conf = {"enabled": "true", "initialExecutors": 1, "maxExecutors": 2, "shuffleTracking.enabled": "true"}
+    conf = {f"spark.dynamicAllocation.{key}": value for key, value in conf.items()}
+    spark = {"master": "local-cluster[2,1,1024]", "conf": conf | {"spark.executor.cores": 1}}
+    spec = Spec.model_validate({"data": {}, "model": {"formula": "y ~ x"}, "backend": "spark", "spark": spark})
+
+    def executor(_, folder=tmp_path):
+        """Each task waits until two executors have come."""
+        (folder / f"{os.getppid()}.seen").touch()
+        for _ in range(600):
+            time.sleep(0.1 * (len(list(folder.glob("*.seen"))) < 2))
+        return {os.getppid(): 1}
+
+    with open_backend(spec, tmp_path) as backend:
+        source = FrameSource(pa.table({"x": np.zeros(400_000, np.int8)}), 200_000)
+        assert len(backend.read(source, ["x"]).reduce(executor)) == 2
+
+
+@needs_java
+@pytest.mark.platforms
 def test_under_spark_submit(tmp_path):
     import pyspark
 

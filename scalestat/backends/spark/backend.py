@@ -97,7 +97,7 @@ class SparkBackend(Backend):
         return source
 
     def _open_path(self, data: Data, base: Path) -> Source:
-        """Arrow's own file systems come first, unless the spec has set up Spark's. Spark may have keys that it lacks."""
+        """Arrow's own file systems come first, unless the spec sets up Spark's. Spark may have keys that it lacks."""
         urls = [path for path in data.path or () if is_url(path)]
         is_set_up = any(re.match(r"(spark\.hadoop\.)?fs\.", key) for key in self._settings.conf)
         through_spark = partial(open_path, data, base, self._block_rows, lambda url: list_url(self.cluster, url))
@@ -136,12 +136,12 @@ class SparkBackend(Backend):
                 return found
         pieces = source.pieces(columns)
         partitions = max(min(wanted, len(pieces)), 1)
-        if isinstance(source, FileSource | Snapshot) and not needs_spark:
-            if load := handing.shared_pieces(pieces, partitions):
-                if source not in self._reachable:
-                    self._reachable[source] = not pieces or handing.can_read(cluster, source, pieces[0])
-                if self._reachable[source]:
-                    return cluster.slots(partitions), load
+        can_travel = isinstance(source, FileSource | Snapshot) and not needs_spark
+        if can_travel and (load := handing.shared_pieces(pieces, partitions)):
+            if source not in self._reachable:
+                self._reachable[source] = not pieces or handing.can_read(cluster, source, pieces[0])
+            if self._reachable[source]:
+                return cluster.slots(partitions), load
         self.note(f"The executors cannot read {source.name} themselves, so it was read on the driver and handed over.")
         return handing.handed(cluster, (batch for piece in pieces for batch in piece.read()), wanted)
 

@@ -116,7 +116,7 @@ class Cluster:
             raise failures.translated(error, self._token) from None
 
     def call(self, action: Callable[[], T], is_limited: bool = False) -> T:
-        """For whatever runs a job. Spark Connect hides its executors, so there the limit is on the whole of a short one."""
+        """For whatever runs a job. Spark Connect hides its executors, so there only a short call can be limited."""
         return self._caller(action, lambda: is_limited and self.link.is_connect or self.link.is_starved())
 
     def _plan_for(self, plan: Plan) -> None:

@@ -27,12 +27,12 @@ def _answer(question: bytes, _: int, batches: Batches) -> Keyed:
         return [(0, pack(None))]
 
 
-def answers(cluster: "Cluster", question: Callable[[], Any]) -> list[Any]:
+def answers(cluster: "Cluster", question: Callable[[], Any], is_limited: bool = False) -> list[Any]:
     """From as many tasks as there are cores, which is how Spark cuts a range. None where the question failed."""
     from pyspark import cloudpickle
 
     plan = cluster.mapped(Plan(cluster.session.range(4096), None), partial(_answer, cloudpickle.dumps(question)))
-    return [unpack(record) for record in cluster.collect(plan, is_limited=question is bool)]
+    return [unpack(record) for record in cluster.collect(plan, is_limited)]
 
 
 def prepare(cluster: "Cluster") -> int:
@@ -50,13 +50,13 @@ def prepare(cluster: "Cluster") -> int:
         return link.local_cores
     try:
         with cluster.guarded():
-            return len(answers(cluster, bool))
+            return len(answers(cluster, bool, is_limited=True))
     except ResourceError as problem:
         if named or cluster.is_abandoned or not settings.set(PYTHON_KEY, sys.executable):
             raise
         try:
             with cluster.guarded():
-                return len(answers(cluster, bool))
+                return len(answers(cluster, bool, is_limited=True))
         except ResourceError:
             raise problem from None
 

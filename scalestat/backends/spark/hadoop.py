@@ -16,7 +16,7 @@ import pyarrow as pa
 from scalestat.backends.spark.plans import Plan
 from scalestat.backends.spark.records import LAST
 from scalestat.errors import DataError, ResourceError, SpecError
-from scalestat.sources.files import SAMPLE_BYTES, File, changed, hive_values, is_hidden
+from scalestat.sources.files import SAMPLE_BYTES, WHOLE_HASH_BYTES, File, changed, hive_values, is_hidden
 from scalestat.sources.lakes.finding import prefixes, refuse_table_folder, refuse_table_parts
 
 if TYPE_CHECKING:
@@ -93,9 +93,8 @@ class _Store:
             return
         start = f"substring(content, 1, if({FOOTER} > 0, {SAMPLE_BYTES}, {START_BYTES}))"
         end = f"substring(content, -cast(least(length, greatest({FOOTER}, {SAMPLE_BYTES})) as int))"
-        frame = frame.selectExpr(
-            "path", f"{start} as start", f"{end} as end", "if(length <= 33554432, sha2(content, 256), null)"
-        )
+        digest = f"if(length <= {WHOLE_HASH_BYTES}, sha2(content, 256), null)"
+        frame = frame.selectExpr("path", f"{start} as first", f"{end} as last", digest)
         rows, scratch = self.cluster.optimised(frame.toLocalIterator), self.cluster.scratch
         kept, offset = scratch.new_file(), 0
         while row := self.cluster.optimised(lambda: next(rows, None)):

@@ -5,7 +5,7 @@ from typing import Any
 
 from pyspark.errors import PySparkException
 
-# They only save time and memory. They hold for the whole run, so that rows which are read again come in the same batches.
+# They only save time and memory. They hold throughout, so that rows which are read again come in the same batches.
 TUNING = {
     "spark.sql.execution.arrow.maxRecordsPerBatch": "2048",
     "spark.sql.execution.arrow.maxBytesPerBatch": str(8 << 20),
