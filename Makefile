@@ -2,10 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 LOWEST := .venv-lowest
+SPARK35 := .venv-spark35
 DATA := specs/data/clicks.parquet
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-platforms test-lowest check-outputs lint lint-platforms docs bench calibrate setup lock
+.PHONY: demo test test-platforms test-spark35 test-lowest check-outputs lint lint-platforms docs bench calibrate setup lock
 
 demo: $(INSTALLED) $(DATA)
 	$(BIN)/scalestat run specs/hmda.yaml
@@ -16,6 +17,12 @@ test: $(INSTALLED)
 # Servers, clusters and installations that would take CI past its time.
 test-platforms: $(INSTALLED)
 	$(BIN)/pytest -q -m platforms $(ARGS)
+
+# Spark 3.5 beside today's other libraries. It needs Java 17.
+test-spark35: $(INSTALLED)
+	$(BIN)/uv venv -q --clear -p $(BIN)/python $(SPARK35)
+	$(BIN)/uv pip install -q -p $(SPARK35) './skinny[lakes]' 'pyspark==3.5.*' 'pandas<3' setuptools pytest
+	$(SPARK35)/bin/pytest -q -m '' tests/backends/test_spark*.py $(ARGS)
 
 # What users install, at exactly its lower bounds; all else is as new as those allow. Needs Python 3.11.
 test-lowest: $(INSTALLED)

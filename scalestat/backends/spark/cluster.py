@@ -200,7 +200,6 @@ class Cluster:
         kept = Plan(frame, None, plan.is_foreign and not self.can_keep, plan.depth + 1 if checkpoint is None else 0)
         self._kept[kept] = folder, checkpoint
         try:
-            self._plan_for(kept)
             rows = self.call(frame.where(f"kind = {records.SUMMARY}").select("kind", "data").collect)
         except Exception:
             self.release(kept)

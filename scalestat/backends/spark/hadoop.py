@@ -76,13 +76,15 @@ class _Store:
         """Each file's size and time. Our own URL is listed again only after further passes."""
         if url is None and self._listed[0] == self.cluster.passes:
             return self._listed[1]
-        frame, rows = self.find(url or self.url), []
-        if frame is not None:
+        found = {}
+        if (frame := self.find(url or self.url)) is not None:
+            # Spark's rows leave out empty files, and it spells a path in two ways.
             rows = self.cluster.optimised(frame.selectExpr("path", "length", "unix_millis(modificationTime)").collect)
-            # Spark's rows leave out empty files, and spell a path in two ways.
             sizes = {_bare(path): (size, time * 10**6) for path, size, time in rows}
             urls = map(unquote, self.cluster.optimised(frame.inputFiles))
-        found = {url: sizes.get(_bare(url), (0, 0)) for url in urls} if frame is not None else {}
+            found = {each: sizes.pop(_bare(each), (0, 0)) for each in urls}
+            for path in sizes:
+                raise DataError(f"Spark lists {path} under two names. Read it with Spark, and pass the frame.")
         if url is None:
             self._listed = self.cluster.passes, found
         return found

@@ -11,7 +11,6 @@ TUNING = {
     "spark.sql.execution.arrow.maxBytesPerBatch": str(8 << 20),
     "spark.sql.execution.arrow.useLargeVarTypes": "false",
     "spark.sql.inMemoryColumnarStorage.compressed": "false",
-    "spark.sql.inMemoryColumnarStorage.enableVectorizedReader": "false",
 }
 # For plans of our own records. Adaptive plans run each stage as a job, and their text doubles with each cache below.
 PLAIN_PLANS = {"spark.sql.adaptive.enabled": "false", "spark.sql.codegen.wholeStage": "false"}
