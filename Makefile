@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 LOWEST := .venv-lowest
-SPARK35 := .venv-spark35
+SPARK35 := .venv/spark35
 DATA := specs/data/clicks.parquet
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
