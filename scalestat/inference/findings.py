@@ -44,7 +44,7 @@ class Findings:
     notes: list[Note]
     figures: dict[str, Any] = field(default_factory=dict)  # further entries of the manifest
     tables: tuple[ResultTable, ...] = ()
-    att_gradient: np.ndarray | None = None  # by the slopes, if a `did` model reports its effects
+    att_gradients: dict[str, np.ndarray] = field(default_factory=dict)  # of a `did` model's effects, by the slopes
 
 
 def _corrected(estimator: Glm, solution: Solution, table: EffectTable | None) -> tuple[Solution, np.ndarray | None]:

@@ -341,10 +341,15 @@ def test_ordinary_models_are_warned_of_staggering_only(units, term):
     assert not warned(at_once[(at_once.id != 1) | (at_once.year != 2004)])
 
 
-def test_few_treated_clusters_speaks_of_att_and_not_of_its_dummies():
+@pytest.mark.parametrize("cheap", [True, False])
+def test_few_treated_clusters_speaks_of_the_effects_and_not_of_their_dummies(monkeypatch, cheap):
+    monkeypatch.setattr("scalestat.inference.errors.partial_leverage.CHEAP_CELLS", 10**9 * cheap)
     rows = panel()
     small_cohort = rows.assign(first=rows["first"].mask(rows.id == 1, 2002))
-    assert "few_treated_clusters" not in did(small_cohort).warnings
+    assert "few_treated_clusters" not in did(rows).warnings
+    words = did(small_cohort).warnings["few_treated_clusters"]
+    assert "att by cohort=2002 (1." in words and "att by event_time=4 (1." in words
+    assert "first[" not in words and "att (" not in words and "cohort=2004" not in words
     assert "first[2002]" in did(small_cohort, effects=False).warnings["few_treated_clusters"]  # then they are shown
     few = rows.assign(first=np.where(rows.id < 3, 2004, np.nan))
     left = (few.year >= few["first"]) * 1.0  # one cohort of a balanced panel: att is the two-way coefficient

@@ -137,6 +137,13 @@ class TreatmentEffects:
                 note = Note("effect.no_variance")
             yield Effect("att", self.rollout.column, "", value, condition=condition), note
 
+    def gradients(self) -> dict[str, np.ndarray]:
+        """By the slopes, under the effects' names; zeros for one that has no error."""
+        if not self.sets:
+            return {}
+        found = zip(self.sets, self.estimand.gradient, self.verdicts(), strict=True)  # type: ignore[arg-type]
+        return {f"att {condition}".strip(): gradient * (note is None) for condition, gradient, note in found}
+
     def overall(self) -> tuple[float, np.ndarray]:
         """`att` and its gradient by the slopes; NaN and zeros if the data cannot give it."""
         if "" not in self.sets or self.verdicts()[0]:

@@ -46,11 +46,16 @@ def _is_cheap(solution: Solution, terms: int) -> bool:
     return solution.model.counts.rows * (solution.model.layout.width + 10) * terms <= CHEAP_CELLS
 
 
-def mean_is_suspect(errors: Cluster, key: Key, few: float, gradient: np.ndarray) -> bool:
-    """As `suspects`, for an estimate that is about a weighted mean of 0/1 terms' coefficients."""
-    solution = errors.solution
-    information = gradient.sum() ** 2 / (gradient @ (solution.information.inverse @ gradient))
-    return _is_cheap(solution, 1) or information < few * errors.largest[key] * _usual_information(solution)
+def suspect_means(errors: Cluster, key: Key, few: float, gradients: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """As `suspects`, among estimates that are about weighted means of 0/1 terms' coefficients."""
+    solution, gradients = errors.solution, {name: one for name, one in gradients.items() if one.any()}
+    if _is_cheap(solution, len(gradients)):
+        return gradients
+    inverse, most = solution.information.inverse, few * errors.largest[key] * _usual_information(solution)
+    information = {name: one.sum() ** 2 / (one @ (inverse @ one)) for name, one in gradients.items()}
+    names = sorted((name for name in gradients if information[name] < most), key=lambda name: information[name])
+    names.sort(key=lambda name: name != "att")
+    return {name: gradients[name] for name in names[:MOST_TERMS]}
 
 
 def suspects(errors: Cluster, key: Key, few: float, hidden: Collection[str]) -> list[int]:

@@ -59,5 +59,5 @@ def _with_effects(findings: Findings) -> Findings:
         tests=[*findings.tests, *filter(None, [test])],
         notes=[*filter(applies, findings.notes), *notes],
         figures=findings.figures | {"did": figures},
-        att_gradient=effects.overall()[1] if rows else None,
+        att_gradients=effects.gradients() if rows else {},
     )

@@ -9,7 +9,7 @@ from scipy import special
 
 from scalestat.decisions import Note
 from scalestat.inference.errors.cluster import Cluster
-from scalestat.inference.errors.partial_leverage import effective_clusters, mean_is_suspect, suspects
+from scalestat.inference.errors.partial_leverage import effective_clusters, suspect_means, suspects
 
 if TYPE_CHECKING:
     from scalestat.inference.findings import Findings
@@ -29,17 +29,19 @@ def _in_all(errors: Cluster, count: int) -> Iterator[Note]:
 
 
 def _for_terms(findings: "Findings", errors: Cluster) -> Iterator[Note]:
-    """A `did` model's effect on the treated stands for its dummies, as it does in the tables."""
-    names, att, did = errors.solution.basis.names, findings.att_gradient, findings.figures.get("did")
-    hidden = {*did["cells"], *did["controls"]} if did and att is not None else set()
+    """A `did` model's effects stand for its dummies, as they do in the tables."""
+    names, att, did = errors.solution.basis.names, findings.att_gradients, findings.figures.get("did")
+    hidden = {*did["cells"], *did["controls"]} if did and att else set()
     for key in errors.keys:
         few = min(FEW_EFFECTIVE, errors.clusters[key] / 2)
-        gradients = {"att": att} if att is not None and att.any() and mean_is_suspect(errors, key, few, att) else {}
+        gradients = suspect_means(errors, key, few, att)
         gradients |= {names[at]: np.eye(1, len(names), at)[0] for at in suspects(errors, key, few, hidden)}
         if not gradients:
             continue
         counts = zip(gradients, effective_clusters(errors, key, np.stack([*gradients.values()], 1)), strict=True)
         found, facts = {name: float(count) for name, count in counts if count < few}, {"id": ":".join(key)}
+        if parts := {name: found.pop(name) for name in att if name in found and name != "att"}:
+            yield Note("few_treated_clusters.parts", terms=parts, **facts)
         if alone := {name: count for name, count in found.items() if count < ABOUT_ONE}:
             yield Note("few_treated_clusters.one", terms=alone, **facts)
         if several := {name: count for name, count in found.items() if name not in alone}:

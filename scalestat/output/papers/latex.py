@@ -114,7 +114,7 @@ def _table(sheet: Sheet, long: bool) -> Iterator[str]:
 
 def latex(sheets: Sequence[Sheet], in_parts: bool = False) -> str:
     """A table that is too wide is cut into runs of columns if it is long, or if it may come `in_parts`."""
-    lines = []
+    lines: list[str] = []
     for sheet in sheets:
         long = _is_long(sheet)
         for part in _parts(sheet) if long or in_parts else [sheet]:

@@ -44,6 +44,9 @@ SENTENCES = {
         f"{_resting(terms, id)} With one treated cluster no kind of error gives a valid test, nor does the bootstrap. "
         "Compare the estimate with those of placebos in the other clusters."
     ),
+    "few_treated_clusters.parts": lambda terms, id: (
+        f"{_resting(terms, id)} Their errors are too small, whatever the kind. Test `att`, which pools the cohorts."
+    ),
     "no_variance.one_cluster": lambda terms: (
         f"The jackknife gives no error to {listing(terms, 5)}: leaving some one cluster out leaves no estimate. "
         "If these are the clusters' own dummies, absorb them after `|`."
