@@ -54,9 +54,10 @@ def by_row(
         raise SpecError("The model was fitted on a table of Spark's catalog. Pass that table's frame to `predict`.")
     frame: Any = job.frame
     if is_spark_frame(frame):
-        from scalestat.backends.spark.frames import to_table
+        from scalestat.backends.spark.backend import SparkBackend
 
-        frame = to_table(frame)
+        with SparkBackend(job.spec, job.base) as spark:
+            frame = spark.to_arrow(frame)
     job = replace(job, spec=job.spec.model_copy(update={"backend": "local"}))
     scoring = Scoring(saved, saved.record.confidence if intervals else None, residuals)
     with (

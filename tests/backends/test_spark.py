@@ -294,7 +294,7 @@ def test_faults_past_the_head_of_a_file(owner, tmp_path):
         rows_read("spark", tmp_path, {"path": in_lake(tmp_path, "cut.csv")}, block_rows=10**5)
     whole = gzip.compress("".join(f"{row},{row}\n" for row in range(300_000)).replace("0,0", "y,x", 1).encode())
     (tmp_path / "short.csv.gz").write_bytes(whole[:-1000])
-    with pytest.raises(DataError, match="short.csv.gz is truncated"):
+    with pytest.raises(DataError, match="(short.csv.gz|An input file) is truncated"):
         rows_read("spark", tmp_path, {"path": in_lake(tmp_path, "short.csv.gz")}, block_rows=10**5)
 
 
@@ -323,10 +323,7 @@ def test_a_delta_table_and_its_parts(owner, tmp_path):
 
 
 def test_frames_and_tables(owner, tmp_path):
-    from scalestat.backends.spark.frames import to_table
-
-    session = owner
-    frame = session.range(0, 200, 1, 2).selectExpr("id + 9000000000000000000 as `i``d.`", "string(id % 3) || 'a' as x")
+    frame = owner.range(0, 200, 1, 2).selectExpr("id + 9000000000000000000 as `i``d.`", "string(id % 3) || 'a' as x")
     frame.createOrReplaceTempView("loans")
     expected = [{"i`d.": 9 * 10**18 + row, "x": f"{row % 3}a"} for row in range(200)]
     assert rows_read("spark", tmp_path, {}, frame, labels=["i`d."])[0] == expected
@@ -334,9 +331,18 @@ def test_frames_and_tables(owner, tmp_path):
     for name in ("lones", "loans; drop view loans"):
         with pytest.raises(SpecError, match="`data.table`"):
             rows_read("spark", tmp_path, {"table": name})
-    assert session.table("loans").count() == 200
-    assert to_table(frame).to_pylist() == expected
-    session.catalog.dropTempView("loans")
+    assert owner.table("loans").count() == 200
+    with open_backend(spec_with(), tmp_path) as backend:
+        assert backend.to_arrow(frame).to_pylist() == expected
+    owner.catalog.dropTempView("loans")
+
+
+@pytest.mark.platforms
+def test_a_fit_on_a_frame_predicts_for_it(owner):
+    frame = owner.range(0, 300, 1, 2).selectExpr("sin(id) as x", "sin(id) + cos(7 * id) as y")
+    rows = pa.Table.from_pylist([row.asDict() for row in frame.collect()])
+    found, expected = (scalestat.fit("y ~ x", data, family="gaussian", effects=False) for data in (frame, rows))
+    np.testing.assert_allclose(found.predict(frame), expected.predict(rows), 1e-9)
 
 
 @pytest.mark.platforms

@@ -14,7 +14,7 @@ from scalestat.backends.native import BlasThreads
 from scalestat.backends.scratch import Scratch, spill_folder
 from scalestat.backends.spark import executors, handing, tasks
 from scalestat.backends.spark.files import plan_scans, read_scans
-from scalestat.backends.spark.frames import SparkFrameSource, open_table
+from scalestat.backends.spark.frames import SparkFrameSource, open_table, to_table
 from scalestat.backends.spark.hadoop import HadoopFile, list_url
 from scalestat.backends.spark.plans import Plan
 from scalestat.backends.spark.store import SparkStore
@@ -150,6 +150,11 @@ class SparkBackend(Backend):
             plan, load = handing.handed(self.cluster, items, partitions)
             self._partitions = partitions
             return SparkStore(self, plan, partitions, load).cache()
+
+    def to_arrow(self, frame: Any) -> Any:
+        """All of a Spark frame, on the driver."""
+        self._frame = frame
+        return frame.toArrow() if hasattr(type(frame), "toArrow") else to_table(self.cluster, frame)
 
     def reserve(self, size: int) -> None:
         self.reserved = size

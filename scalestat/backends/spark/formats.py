@@ -66,7 +66,7 @@ class Parquet:
         for name in columns:
             stored_name, kind = reader.stored_names[name], _spark_type(reader.stored[name])
             if types.is_timestamp(reader.stored[name]):  # as its integers, which no time zone or calendar alters
-                kind = "timestamp_ntz" if stored_name in _int96_columns(reader.file) else "long"
+                kind = "timestamp" if stored_name in _int96_columns(reader.file) else "long"
             if kind is None:
                 return None
             fields.append({"name": stored_name, "type": kind, "nullable": True, "metadata": {}})

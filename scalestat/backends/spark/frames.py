@@ -39,21 +39,17 @@ def open_table(cluster: "Cluster", name: str) -> "SparkFrameSource":
     return SparkFrameSource(cluster, frame, f"the table {name}", {"table": name})
 
 
-def to_table(frame: Any) -> pa.Table:
-    """All of a frame, on the driver."""
-    if hasattr(type(frame), "toArrow"):
-        return frame.toArrow()
+def _whole(_: int, batches: Batches) -> records.Keyed:
+    return enumerate(pack(pa.Table.from_batches([batch])) for batch in batches)
 
-    def serialised(batches: Batches) -> Batches:  # Spark 3.5 gives only pandas, which rounds large whole numbers
-        for batch in batches:
-            with pa.ipc.new_stream(sink := pa.BufferOutputStream(), batch.schema) as writer:
-                writer.write_batch(batch)
-            yield pa.RecordBatch.from_pydict({"data": [sink.getvalue().to_pybytes()]})
 
-    rows = frame.toDF(*(f"c{place}" for place in range(len(frame.columns)))).mapInArrow(serialised, "data binary")
-    tables = [pa.ipc.open_stream(bytes(row["data"])).read_all() for row in rows.collect()]
-    whole = pa.concat_tables(tables) if tables else pa.table({str(place): [] for place in range(len(frame.columns))})
-    return whole.rename_columns(frame.columns)
+def to_table(cluster: "Cluster", frame: Any) -> pa.Table:
+    """Spark 3.5 has no `toArrow`, and its `toPandas` rounds large whole numbers."""
+    with cluster.guarded():
+        names = [f"c{place}" for place in range(len(frame.columns))]
+        plan = cluster.mapped(Plan(frame.toDF(*names), None, is_foreign=True), _whole)
+        tables = [unpack(record) for record in cluster.collect(plan)]
+        return pa.concat_tables(tables or [pa.table(dict.fromkeys(names, pa.nulls(0)))]).rename_columns(frame.columns)
 
 
 def _load(columns: list[str], name: str, block_rows: int, index: int, batches: Batches) -> Positioned:

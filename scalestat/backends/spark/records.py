@@ -84,7 +84,7 @@ def _batch(rows: list[Row], place: int) -> pa.RecordBatch:
 
 
 def encoded(rows: Iterable[Row], partition: int) -> Iterator[pa.RecordBatch]:
-    held, size, place = [], 0, partition << 32
+    held, size, place = list[Row](), 0, partition << 32
     for row in rows:
         held.append(row)
         size += len(row[2])
