@@ -9,6 +9,7 @@ import json
 import os
 import shutil
 import sysconfig
+import time
 
 import numpy as np
 import psutil
@@ -108,6 +109,19 @@ def test_sums_keep_the_order_of_items(spark):
     assert store.reduce(lambda number: {"all": [number], "sum": np.full(2, number)})["all"] == expected
     assert list(store.stream()) == expected
     assert store.flat_map(lambda _: ()).total() is None
+
+
+def test_a_cache_is_worked_out_once_and_a_small_sum_is_one_stage(spark, session):
+    store = spark.store([0, 1], partitions=2).map(lambda _: np.random.default_rng().random(500_000)).cache()
+    weights = np.arange(500_000.0)
+    first = store.reduce(lambda numbers: numbers @ weights)
+    tracker = session.sparkContext.statusTracker() if is_classic(session) else None
+    before = set(tracker.getJobIdsForGroup()) if tracker else None
+    assert store.reduce(lambda numbers: numbers @ weights) == first
+    if tracker:
+        while not (jobs := set(tracker.getJobIdsForGroup()) - before):  # the tracker hears of it a little later
+            time.sleep(0.05)
+        assert len(tracker.getJobInfo(max(jobs)).stageIds) == 1
 
 
 @pytest.mark.parametrize("partitions", [1, 3])

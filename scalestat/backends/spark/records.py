@@ -75,7 +75,7 @@ def _batch(rows: list[Row], place: int) -> pa.RecordBatch:
     keys, kinds, chunks = zip(*rows, strict=True)
     ends = np.cumsum([0, *map(len, chunks)], dtype=np.int32)
     places = np.arange(place, place + len(rows), dtype=np.int64)
-    buffers = [[np.array(keys, np.int64)], [places], [np.array(kinds, np.int8)], [ends, b"".join(chunks)]]
+    buffers: list[Any] = [[np.array(keys, np.int64)], [places], [np.array(kinds, np.int8)], [ends, b"".join(chunks)]]
     columns = [
         pa.Array.from_buffers(field.type, len(rows), [None, *map(pa.py_buffer, own)])
         for field, own in zip(SCHEMA, buffers, strict=True)
