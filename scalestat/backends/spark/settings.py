@@ -13,7 +13,7 @@ TUNING = {
     "spark.sql.inMemoryColumnarStorage.compressed": "false",
 }
 # For plans of our own records. Adaptive plans run each stage as a job, and their text doubles with each cache below.
-PLAIN_PLANS = {"spark.sql.adaptive.enabled": "false", "spark.sql.codegen.wholeStage": "false"}
+PLAIN_PLANS = {"spark.sql.adaptive.enabled": "false"}
 
 
 class Settings:
