@@ -55,14 +55,10 @@ def test_a_missing_backend_says_what_to_install(backend, package, monkeypatch, t
         choose.open_backend(spec_with(backend=backend), tmp_path)
 
 
-def test_spark_connect_is_refused(tmp_path):
-    url = "sc://127.0.0.1:15002"
-    for spark in ({"master": url}, {"conf": {"spark.remote": url}}, {"conf": {"spark.master": url}}):
-        with pytest.raises(SpecError, match="Spark Connect is not supported"):
-            choose.open_backend(spec_with(backend="spark", spark=spark), tmp_path)
-    frame, spec = type("DataFrame", (), {"__module__": "pyspark.sql.connect.dataframe"})(), spec_with(data={})
-    with choose.open_backend(spec, tmp_path, frame) as backend, pytest.raises(SpecError, match="Spark Connect is not"):
-        backend.open_source(spec.data, tmp_path, 10, frame)
+def test_spark_connect_chooses_spark():
+    frame = type("DataFrame", (), {"__module__": "pyspark.sql.connect.dataframe"})()
+    assert choose.backend_name(spec_with(data={}), frame) == "spark"
+    assert choose.backend_name(spec_with(spark={"master": "sc://127.0.0.1:15002"})) == "spark"
 
 
 def test_a_spark_frame_needs_spark():
