@@ -71,7 +71,10 @@ class FusedDummies(Dummies):
         likelihood, rows, weight = model.likelihood, self.rows, self.rows.get("weight")
         if not likelihood.canonical or (loop := FITS.get(likelihood.link.kind)) is None:
             return None
-        out = np.empty(rows.count("group")), *(np.empty(len(partial)) for _ in range(3))
+        intercepts, eta = np.empty(rows.count("group")), np.empty(len(partial))
+        if not (likelihood.linear or loops.level_groups(rows.edges, partial, intercepts, eta)):
+            return None
+        out = intercepts, eta, np.empty_like(eta), np.empty_like(eta) if likelihood.linear else self.xp.exp(eta)
         y, weight = (
             np.require(one, requirements=["C", "W"]) for one in (rows["y"], partial[:0] if weight is None else weight)
         )

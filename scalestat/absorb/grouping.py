@@ -1,17 +1,23 @@
 """Blocks that hold whole groups: dealt out by a hash of the id and sorted, unless the rows come in order."""
 
+import bisect
 import functools
+import itertools
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scalestat.design.id_ranges import IdRanges
 from scalestat.design.ids import SKETCH_SIZE, Distinct, Ids, at_most, changes, hash_ids, ids_of, sort_ids
 from scalestat.engine import Store
 from scalestat.engine.block import Block, concatenate
+from scalestat.engine.store import bucket_count
 from scalestat.spec.formula import Key
 
 Finish = Callable[[Block], Block]
+STRETCH_BYTES = 256 << 20
 
 
 def deal(ids: Ids, buckets: int) -> Iterator[tuple[int, np.ndarray]]:
@@ -42,6 +48,41 @@ def _whole_groups(blocks: Iterator[Block], key: Key, least: int) -> Iterator[lis
         yield held
 
 
+@dataclass(frozen=True)
+class Stretches:
+    """Stretches of the input that share no group, each with buckets of its own."""
+
+    highs: tuple[float, ...]  # of the ids' first column
+    buckets: tuple[int, ...]
+    fit_memory: bool  # each can be held whole, so that its buckets need not wait for the rest of the input
+
+    def deal(self, ids: Ids) -> Iterator[tuple[int, np.ndarray]]:
+        place = bisect.bisect_left(self.highs, ids[0].min().item())
+        assert ids[0].max().item() <= self.highs[place], "a block spans stretches"
+        before = sum(self.buckets[:place])
+        return ((before + bucket, rows) for bucket, rows in deal(ids, self.buckets[place]))
+
+    def gather(self, pieces: Iterator[tuple[int, Block]]) -> Iterator[list[Block]]:
+        """Each bucket's pieces, as soon as its stretch has ended."""
+        ends, last = list(itertools.accumulate(self.buckets)), -1
+        for place, own in itertools.groupby(pieces, lambda piece: bisect.bisect_right(ends, piece[0])):
+            assert place > last, "the stretches are out of order"
+            held, last = defaultdict(list), place
+            for bucket, piece in own:
+                held[bucket].append(piece)
+            yield from (held.pop(bucket) for bucket in sorted(held))
+
+
+def stretches_of(ranges: IdRanges, row_bytes: int, block_rows: int, memory: int) -> Stretches | None:
+    """None where they would save nothing. `memory` chooses the way, and has no bearing on the blocks."""
+    found = ranges.at_least(block_rows)
+    largest = row_bytes * max(stretch.rows for stretch in found)
+    if len(found) < 2 or largest > STRETCH_BYTES:
+        return None
+    buckets = tuple(bucket_count(stretch.rows, row_bytes, block_rows) for stretch in found)
+    return Stretches(tuple(stretch.high for stretch in found), buckets, 8 * largest <= memory)
+
+
 def group_codes(ids: Ids) -> np.ndarray:
     """Of ids whose equal values lie together, each row's run, counted from 0."""
     begins = changes(ids)
@@ -52,7 +93,7 @@ def group_codes(ids: Ids) -> np.ndarray:
 def regroup(
     blocks: Store[Block],
     key: Key,
-    buckets: int,
+    buckets: int | Stretches,
     block_rows: int,
     finish: Finish | None = None,
     consume: bool = True,
@@ -64,7 +105,9 @@ def regroup(
     """
 
     def split(block: Block) -> Iterator[tuple[int, Block]]:
-        return ((bucket, block.take(rows)) for bucket, rows in deal(ids_of(block.values, key), buckets))
+        ids = ids_of(block.values, key)
+        dealt = buckets.deal(ids) if isinstance(buckets, Stretches) else deal(ids, buckets)
+        return ((bucket, block.take(rows)) for bucket, rows in dealt)
 
     def merge(parts: list[Block], in_order: bool = False) -> Iterator[Block]:
         whole = concatenate(parts) if len(parts) > 1 else parts[0]
@@ -83,6 +126,8 @@ def regroup(
 
     gather = functools.partial(_whole_groups, key=key, least=block_rows * 2 // 3)
     grouped = blocks.rebatch(gather, functools.partial(merge, in_order=True), consume) if ordered else None
+    if not ordered and isinstance(buckets, Stretches) and buckets.fit_memory:
+        grouped = blocks.flat_map(split).rebatch(buckets.gather, merge, consume)
     return grouped or blocks.shuffle(split, merge, consume)
 
 
@@ -93,8 +138,8 @@ def keep_rows(block: Block, kept: np.ndarray) -> Block:
     rest = replace(block.take(np.flatnonzero(kept)), separated=block.separated)
     if "group" not in rest.values:
         return rest
-    begins = changes([rest.values["group"]])
-    return rest.with_codes("group", np.cumsum(begins, dtype=np.int32) - np.int32(1), int(begins.sum()))
+    codes = group_codes([rest.values["group"]])
+    return rest.with_codes("group", codes, int(codes.max(initial=-1)) + 1)
 
 
 def first_rows(block: Block) -> np.ndarray:

@@ -2,17 +2,21 @@
 
 The `fit_` loops solve each group's intercept and evaluate the family there. They take an empty `weight` for weights of
 1, fill `out` = (intercepts, η, score, curvature), and return the loss, its size and the groups' imbalance. They return
-a loss of NaN where the shared formulas must take over, which also are their definition.
+a loss of NaN where the shared formulas must take over, which also are their definition. For Poisson and logit,
+`out` comes with a first guess at the intercepts, and with exp(η) at that guess in the place of the curvature.
 """
 
 import math
 
+import numpy as np
 from numpy import ndarray, uint64
 
-from scalestat.engine.compile import kernel
+from scalestat.engine import elementary
+from scalestat.engine.compile import kernel, ordered_kernel
 
 Totals = tuple[float, float, float]
 FAR = 300.0  # products of two exponentials below this cannot overflow
+SETTLED = 2e-5  # the error that a step of Halley's method leaves is about its cube
 
 
 @kernel
@@ -63,26 +67,39 @@ def fit_linear(edges: ndarray, partial: ndarray, y: ndarray, weight: ndarray, ou
     return loss / 2, loss / 2, imbalance
 
 
-@kernel
+@ordered_kernel
+def level_groups(edges: ndarray, partial: ndarray, intercepts: ndarray, eta: ndarray) -> bool:
+    """The intercepts that put η at 0 in each group's mean, and η at those. False if it is then too far from 0."""
+    far = 0
+    for group in range(len(intercepts)):
+        first, stop, total = uint64(edges[group]), uint64(edges[group + 1]), 0.0
+        for row in range(first, stop):
+            total += partial[row]
+        intercept = intercepts[group] = -total / (stop - first)
+        for row in range(first, stop):
+            eta[row] = fitted = partial[row] + intercept
+            far += not abs(fitted) < FAR
+    return far == 0
+
+
+@ordered_kernel
 def fit_poisson(edges: ndarray, partial: ndarray, y: ndarray, weight: ndarray, out: tuple) -> Totals:
     (intercepts, eta, score, curvature), weighted, loss, size, imbalance = out, len(weight) > 0, 0.0, 0.0, 0.0
     for group in range(len(intercepts)):
         first, stop, events, total, left = uint64(edges[group]), uint64(edges[group + 1]), 0.0, 0.0, 0.0
-        top = partial[first]
-        for row in range(first, stop):
-            top = max(top, partial[row])
         for row in range(first, stop):
             share = weight[row] if weighted else 1.0
-            curvature[row] = share * math.exp(partial[row] - top)
-            total += curvature[row]
+            total += share * curvature[row]
             events += share * y[row]
-        if not 0 < events / total < math.inf:
+        factor = events / total
+        if not 1e-300 < factor < 1e300:
             return math.nan, 0.0, 0.0
-        intercept = intercepts[group] = math.log(events / total) - top
+        intercept = intercepts[group] = intercepts[group] + math.log(factor)
         for row in range(first, stop):
-            count, mean = weight[row] * y[row] if weighted else y[row], curvature[row] * (events / total)
-            eta[row], score[row], curvature[row] = partial[row] + intercept, count - mean, mean
-            own = mean - count * eta[row]
+            share, fitted = weight[row] if weighted else 1.0, partial[row] + intercept
+            count, mean = share * y[row], share * curvature[row] * factor
+            eta[row], score[row], curvature[row] = fitted, count - mean, mean
+            own = mean - count * fitted
             loss += own
             size += abs(own)
             left += count - mean
@@ -90,57 +107,82 @@ def fit_poisson(edges: ndarray, partial: ndarray, y: ndarray, weight: ndarray, o
     return loss, size, imbalance
 
 
-@kernel
-def fit_logit(edges: ndarray, partial: ndarray, y: ndarray, weight: ndarray, out: tuple) -> Totals:
-    """Halley's method in a bracket. A row's odds are its own times the group's, so a step takes one exponential."""
-    (intercepts, eta, score, curvature), weighted, loss, imbalance = out, len(weight) > 0, 0.0, 0.0
-    for group in range(len(intercepts)):
-        first, stop, events, total, middle = uint64(edges[group]), uint64(edges[group + 1]), 0.0, 0.0, 0.0
-        for row in range(first, stop):
+@ordered_kernel
+def _odds_factors(edges: ndarray, odds: ndarray, y: ndarray, weight: ndarray, factors: ndarray) -> bool:
+    """What each group's odds must be multiplied by: Halley's method in a bracket. False if it fails for any.
+
+    All groups take a step before any takes the next, so that the processor need not wait for one's divisions.
+    """
+    count, weighted = len(factors), len(weight) > 0
+    waiting = np.arange(count).astype(uint64)
+    lows, highs, reaches = np.zeros(count), np.full(count, np.inf), np.full(count, 3.0)
+    for group in range(count):
+        events, total = 0.0, 0.0
+        for row in range(uint64(edges[group]), uint64(edges[group + 1])):
             share = weight[row] if weighted else 1.0
             total += share
             events += share * y[row]
-            middle += share * partial[row]
-        middle /= total
-        for row in range(first, stop):
-            if not abs(partial[row] - middle) < FAR:
-                return math.nan, 0.0, 0.0
-            curvature[row] = math.exp(middle - partial[row])
-        level, low, high, reach, move = math.log(events / (total - events)), -math.inf, math.inf, 3.0, 1.0
-        for step in range(61):
-            if step == 60 or not abs(level) < FAR:
-                return math.nan, 0.0, 0.0
-            factor = math.exp(-level)
-            if abs(move) <= 2e-5:  # the error that such a step leaves is about its cube
-                break
-            gap, slope, bend = 0.0, 0.0, 0.0
-            for row in range(first, stop):
-                share, against = weight[row] if weighted else 1.0, curvature[row] * factor
-                mean = 1 / (1 + against)
-                gap += share * mean * (y[row] * against - (1 - y[row]))
-                slope += share * mean * (mean * against)
-                bend += share * mean * (mean * against) * (1 - 2 * mean)
-            move = gap / max(slope, 1e-300)
-            move /= 1 + min(max(0.5 * move * bend / max(slope, 1e-300), -0.5), 1.0)
-            low, high = (level, high) if move > 0 else (low, level)
-            level += min(max(move, -reach), reach)
-            reach *= 2 if abs(move) > reach else 1
-            if abs(move) > 2e-5 and not low < level < high:
-                level = (low + high) / 2
-        intercept, left, slope, overlap = level - middle, 0.0, 0.0, 0.0
-        intercepts[group] = intercept
-        for row in range(first, stop):
-            share, against, fitted = weight[row] if weighted else 1.0, curvature[row] * factor, partial[row] + intercept
-            mean, lesser = 1 / (1 + against), min(against, 1 / against)
-            eta[row], score[row] = fitted, share * mean * (y[row] * against - (1 - y[row]))
-            curvature[row] = share * mean * (mean * against)
-            left += score[row]
-            slope += curvature[row]
-            loss += share * ((1 - y[row]) * max(fitted, 0.0) - y[row] * min(fitted, 0.0))
-            overlap += lesser + overlap * lesser  # Π(1 + lesser) - 1, so that one logarithm serves many rows
+        factors[group] = events / (total - events)
+    for _ in range(60):
+        unsettled = 0
+        for place in range(count):
+            group = waiting[place]
+            factor, gap, slope, bend = factors[group], 0.0, 0.0, 0.0
+            if not math.exp(-FAR) < factor < math.exp(FAR):
+                return False
+            for row in range(uint64(edges[group]), uint64(edges[group + uint64(1)])):
+                own = odds[row] * factor
+                complement = 1 / (1 + own)
+                mean, share = own * complement, weight[row] if weighted else 1.0
+                gap += share * (y[row] * complement - (1 - y[row]) * mean)
+                slope += share * mean * complement
+                bend += share * mean * complement * (complement - mean)
+            inverse = 1 / max(slope, 1e-300)
+            move = gap * inverse
+            move /= 1 + min(max(0.5 * move * bend * inverse, -0.5), 1.0)
+            low = lows[group] = factor if move > 0 else lows[group]
+            high = highs[group] = highs[group] if move > 0 else factor
+            if abs(move) < 2:  # Padé's form of the exponential, which is exact for the last step
+                factor *= (12 + move * (move + 6)) / (12 + move * (move - 6))
+            else:
+                factor *= math.exp(min(max(move, -reaches[group]), reaches[group]))
+                reaches[group] *= 2 if abs(move) > reaches[group] else 1
+            moving = not abs(move) <= SETTLED
+            factors[group] = math.sqrt(low * high) if moving & ((factor <= low) | (factor >= high)) else factor
+            waiting[unsettled] = group
+            unsettled += moving
+        if (count := unsettled) == 0:
+            return True
+    return False
+
+
+@ordered_kernel
+def _logit_at(edges: ndarray, partial: ndarray, y: ndarray, weight: ndarray, factors: ndarray, out: tuple) -> Totals:
+    (intercepts, eta, score, curvature), weighted, loss, imbalance, overlap = out, len(weight) > 0, 0.0, 0.0, 0.0
+    for group in range(len(intercepts)):
+        factor, left, slope = factors[group], 0.0, 0.0
+        intercept = intercepts[group]
+        for row in range(uint64(edges[group]), uint64(edges[group + 1])):
+            share, own, fitted = weight[row] if weighted else 1.0, curvature[row] * factor, partial[row] + intercept
+            complement, lesser = 1 / (1 + own), min(own, 1 / own)
+            mean, event = own * complement, y[row]
+            gap, spread = share * (event * complement - (1 - event) * mean), share * mean * complement
+            eta[row], score[row], curvature[row] = fitted, gap, spread
+            left += gap
+            slope += spread
+            loss += share * ((1 - event) * max(fitted, 0.0) - event * min(fitted, 0.0))
+            overlap = overlap * lesser + (overlap + lesser)  # Π(1 + lesser) - 1, so that one logarithm serves many rows
             if weighted or overlap > 1e100:
                 loss += share * math.log1p(overlap)
                 overlap = 0.0
-        loss += math.log1p(overlap)
         imbalance += left * left / slope if slope >= 1e-300 else 0.0
+    loss += math.log1p(overlap)
     return loss, loss, imbalance
+
+
+def fit_logit(edges: ndarray, partial: ndarray, y: ndarray, weight: ndarray, out: tuple) -> Totals:
+    intercepts, odds, factors = out[0], out[3], np.empty(len(out[0]))
+    if not _odds_factors(edges, odds, y, weight, factors):
+        return math.nan, 0.0, 0.0
+    intercepts += elementary.log(factors)
+    return _logit_at(edges, partial, y, weight, factors, out)

@@ -39,6 +39,12 @@ def _codes(array: pa.Array) -> tuple[np.ndarray, int]:
 
 
 @integer_kernel
+def _refine_cells(cells: np.ndarray, count: np.int32, codes: np.ndarray) -> None:
+    for row in range(len(cells)):
+        cells[row] = cells[row] * count + codes[row]
+
+
+@integer_kernel
 def _count_cells(cells: np.ndarray, counts: np.ndarray, first: np.ndarray) -> None:
     for row in range(len(cells) - 1, -1, -1):
         counts[np.uint64(cells[row])] += 1
@@ -51,8 +57,7 @@ def _cells(arrays: Sequence[pa.Array], rows: int, most: int) -> tuple[np.ndarray
     for array in arrays:
         codes, count = _codes(array)
         if size * count <= TABLE_CELLS:
-            cells *= count
-            np.add(cells, codes, out=cells, casting="unsafe")
+            _refine_cells(cells, np.int32(count), codes)
             size *= count
             continue
         cells, first = number_ids([cells.astype(np.int64), codes.astype(np.int64)])

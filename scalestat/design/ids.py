@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from scalestat.design.id_ranges import IdRanges
 from scalestat.engine import Values, lazy
 from scalestat.errors import DataError
 from scalestat.spec.formula import Key
@@ -211,6 +212,7 @@ class Order:
     rising: bool
     first: tuple[Any, ...]
     last: tuple[Any, ...]
+    ranges: IdRanges  # of the first column
 
     @staticmethod
     def of(ids: Ids) -> "Order":
@@ -219,7 +221,8 @@ class Order:
 
         size = len(ids[0])
         first, last = (tuple(column[row].item() for column in ids) for row in (0, -1))
-        return Order(rises(min(size, 1000)) and rises(size), first, last)
+        return Order(rises(min(size, 1000)) and rises(size), first, last, IdRanges.of(ids[0]))
 
     def __add__(self, other: "Order") -> "Order":
-        return Order(self.rising and other.rising and self.last <= other.first, self.first, other.last)
+        rising = self.rising and other.rising and self.last <= other.first
+        return Order(rising, self.first, other.last, self.ranges + other.ranges)

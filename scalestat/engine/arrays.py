@@ -108,6 +108,9 @@ class Arrays(ABC):
     def derivatives(self, node: Node, variable: str, values: Mapping[str, Array], order: int) -> list[Array]:
         """An expression and its first `order` derivatives by `variable`, row by row, each shaped as the variable."""
 
+    def finite_or_zero(self, values: Array) -> Array:
+        return self.where(self.isfinite(values), values, 0.0)
+
     def shifted(self, table: Array, reverse: bool = False) -> Array:
         """Each row moved on to the next, or back, and 0 in the one that is left free."""
         blank = 0 * table[:1]

@@ -111,7 +111,7 @@ def integer_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         if _interpreter_allowance[0] > 0:
             _interpreter_allowance[0] -= sum(getattr(argument, "size", 0) for argument in arguments)
-        return (function if _interpreter_allowance[0] > 0 else compiled)(*arguments)
+        return (function if _interpreter_allowance[0] > 0 and not loading.is_set() else compiled)(*arguments)
 
     return call
 

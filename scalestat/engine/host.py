@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from scalestat.engine import group_loops, loops
+from scalestat.engine import elementary, group_loops, loops
 from scalestat.engine.arrays import WIDE, Array, Arrays, CellSums, In, Out, Rows, Task, lazy
 from scalestat.engine.block import Block
 from scalestat.engine.evaluate import differentiate, evaluate
@@ -42,6 +42,8 @@ class HostArrays(Arrays):
 
     def __init__(self, compiled: bool = False) -> None:
         self.compiled = compiled
+        if compiled:
+            vars(self).update(exp=elementary.exp, log=elementary.log, log1p=elementary.log1p)
 
     def real(self, values: Any) -> Array:
         return np.asarray(values, np.float64)
@@ -57,7 +59,7 @@ class HostArrays(Arrays):
 
         near = -np.abs(values)
         tail = self.ndtr(near)
-        small, large = np.log(tail), np.log1p(-tail)
+        small, large = self.log(tail), self.log1p(-tail)
         if (far := near < -30).any():
             small[far] = log_ndtr(near[far])
         negative = values < 0
@@ -80,7 +82,13 @@ class HostArrays(Arrays):
     def outer_sum(self, matrix: Array, weights: Array) -> Array:
         if matrix.shape[1] > WIDE:
             return WideOuter(matrix, weights)
-        return (matrix * weights[:, None]).T @ matrix
+        if len(matrix) < 1000 or not weights.min() >= 0:
+            return (matrix * weights[:, None]).T @ matrix
+        root = matrix if (weights == 1).all() else matrix * np.sqrt(weights)[:, None]
+        return root.T @ root  # BLAS then works out one triangle
+
+    def finite_or_zero(self, values: Array) -> Array:
+        return values if np.isfinite(values.sum()) else super().finite_or_zero(values)
 
     def scan(self, step: Callable[..., Any], state: Any, inputs: tuple[Array, ...], reverse: bool = False) -> Array:
         length, outputs = len(inputs[0]), np.empty(0)
@@ -190,14 +198,16 @@ class HostRows(Rows):
         heights = size, size * (jacobian and by is not None), self.width * jacobian
         sums = CellSums(*(aligned_zeros(height, count) for height in heights))
         factors = np.exp(-changes, out=aligned_zeros(self.width, count))
-        loops.logistic_sums(self.parts, np.exp(-eta), factors, spans.astype(np.uint32), weights, codes, tuple(sums))
+        loops.logistic_sums(
+            self.parts, COMPILED.exp(-eta), factors, spans.astype(np.uint32), weights, codes, tuple(sums)
+        )
         return sums
 
     def exp_shifted(self, xp: Arrays, values: Array, changes: Array) -> Array:
         if not self._may_multiply(values, changes):
             return super().exp_shifted(xp, values, changes)
         out = np.empty((self.block.size, changes.shape[1]))  # products of exponentials spare one for each cell
-        loops.indicators_product(*self.parts[1:], np.exp(values), np.exp(changes), out)
+        loops.indicators_product(*self.parts[1:], xp.exp(values), np.exp(changes), out)
         return out
 
     def transposed_times(self, values: Array) -> Array:

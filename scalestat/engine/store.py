@@ -15,7 +15,7 @@ U = TypeVar("U")
 V = TypeVar("V")
 Split = Callable[[T], Iterable[tuple[int, U]]]
 Merge = Callable[[list[U]], Iterable[V]]
-Gather = Callable[[Iterator[T]], Iterator[list[T]]]
+Gather = Callable[[Iterator[T]], Iterator[list[U]]]
 BUCKET_BYTES = 64 * 2**20
 
 
@@ -37,7 +37,7 @@ class Store(ABC, Generic[T]):
     def shuffle(self, split: Split[T, U], merge: Merge[U, V], consume: bool = False) -> "Store[V]":
         """Deal pieces into numbered buckets, merge each bucket's pieces in source order, and cache that by number."""
 
-    def rebatch(self, gather: Gather[T], merge: Merge[T, V], consume: bool = False) -> "Store[V] | None":
+    def rebatch(self, gather: Gather[T, U], merge: Merge[U, V], consume: bool = False) -> "Store[V] | None":
         """Merge and cache the lists that `gather` makes of the items as they come. None where they are far apart."""
         return None
 

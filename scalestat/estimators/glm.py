@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from scalestat.absorb.absorbed import DENSE_LEVELS, Absorbed
-from scalestat.absorb.grouping import regroup
+from scalestat.absorb.grouping import regroup, stretches_of
 from scalestat.absorb.halves import mark_halves
 from scalestat.absorb.pruning import prune_groups
 from scalestat.design.layout import BlockLayout
@@ -87,8 +87,9 @@ class Glm:
         if levels > DENSE_LEVELS:  # each block's sums are as long as the levels are many
             rows = max(rows, min(8 * levels, 8 * model.block_rows, 8 * GROUPED_BLOCK_CELLS // layout.width))
         row_bytes, prune = 8 * layout.dense_width + len(layout.placements) + 20, self.pruning(model, source)
-        buckets = bucket_count(model.stats.cells or model.stats.rows, row_bytes, max(rows, model.block_rows))
-        ordered = model.stats.orders[key].rising
+        order, least = model.stats.orders[key], max(rows, model.block_rows)
+        stretches, ordered = stretches_of(order.ranges, row_bytes, least, model.memory), order.rising
+        buckets = stretches or bucket_count(model.stats.cells or model.stats.rows, row_bytes, least)
         if self.spec.bias_correction != "jackknife":
             return regroup(model.blocks, key, buckets, rows, prune, consume, ordered)
         whole = regroup(model.blocks, key, buckets, rows, None, consume, ordered)

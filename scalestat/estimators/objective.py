@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scalestat.absorb.levels.equations import LevelEquations
+from scalestat.absorb.levels.equations import LevelEquations, LevelScore
 from scalestat.design.basis import Basis
 from scalestat.engine import Array, Block, Store
 from scalestat.engine.loops import mirror_upper
 from scalestat.estimators.block_fit import BlockFit, BlockTask, Derivatives, Direction, FunctionalForm, Moving, Point
 from scalestat.solve.information import Information
 from scalestat.solve.objective import Evaluation
+from scalestat.solve.steps import STEP_SCALE
 
 MAX_STRIDE = 3.0  # of a row's linear predictor, under the log link and the links of probabilities
 
@@ -98,8 +99,13 @@ class Objective:
         return self.assemble(x, self.sums(x, curvature), curvature)
 
     @np.errstate(all="ignore")
-    def assemble(self, x: np.ndarray, sums: Derivatives, kind: str | None, rank: bool = False) -> Evaluation:
-        """Uses up `sums`. With `rank`, columns that earlier ones explain are left out of information and score."""
+    def assemble(
+        self, x: np.ndarray, sums: Derivatives, kind: str | None, rank: bool = False, stepping: bool = True
+    ) -> Evaluation:
+        """Uses up `sums`. With `rank`, columns that earlier ones explain are left out of information and score.
+
+        `stepping` says that a step from here is likely to be asked for.
+        """
         basis, curvature, rounding = self.basis, sums.curvature, 1e-13 if self.form.exact else 1e-6
         plain = Evaluation(float(sums.loss), rounding * float(sums.size), self.score(sums.score, sums.level_score))
         if kind is None or curvature is None or not plain.finite:
@@ -111,15 +117,16 @@ class Objective:
             if between is not None:
                 matrix -= basis.project_square(mirror_upper(between))
         levels, regression = None, np.zeros((0, basis.size))
+        dispersion = float(np.nan_to_num(np.divide(curvature.squares, curvature.expected), nan=1.0, posinf=1.0))
         if (absorbed := curvature.absorbed).cross is not None:
             weigh = functools.partial(self.blocks.computed, RowCurvature(self.form, kind), self.point(x))
             cross = np.ascontiguousarray(basis.project(absorbed.cross.T).T)
-            levels, regression = self.equations.regress(absorbed, weigh, cross, np.abs(norms), self.rough)
+            ahead = LevelScore(plain.score[basis.size :, None], STEP_SCALE * dispersion) if stepping else None
+            levels, regression = self.equations.regress(absorbed, weigh, cross, np.abs(norms), ahead, self.rough)
             explained = cross.T @ regression
             matrix -= (explained + explained.T) / 2
         information = Information(matrix, norms, levels, regression, rank, borrowed=matrix is curvature.gram)
         score = np.concatenate([plain.score[: basis.size][information.kept], plain.score[basis.size :]])
-        dispersion = float(np.nan_to_num(np.divide(curvature.squares, curvature.expected), nan=1.0, posinf=1.0))
         return Evaluation(plain.loss, plain.noise, score, kind, information, dispersion, float(curvature.imbalance))
 
     def release(self) -> None:

@@ -82,7 +82,7 @@ def decide_rank(model: Model, sums: Derivatives | None = None, cause: TermReason
     with np.errstate(all="ignore"):
         squares, totals = basis.project_diagonal(gram), basis.project(gram[0])
         constant = squares - totals**2 / gram[0, 0] <= 1e-11 * squares
-    evaluation = objective.assemble(origin, sums, "expected", rank=True)
+    evaluation = objective.assemble(origin, sums, "expected", rank=True, stepping=model.likelihood.linear)
     if (information := evaluation.information) is None:
         raise EstimationError("The sums of squares overflow. Rescale the outcome and the weights.")
     _require_variation(model, evaluation.loss)

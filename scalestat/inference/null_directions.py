@@ -67,15 +67,18 @@ class Regression(NamedTuple):
     information: Information
 
 
-def regression_of(solution: Solution) -> Regression:
-    """Equal weights are the surest. The fit's own serve where they are equal, or a second factor would be dear."""
+def regression_of(solution: Solution, slopes: bool = True) -> Regression:
+    """Equal weights are the surest. The fit's own serve where they are equal, or a second factor would be dear.
+
+    Without `slopes`, the fixed effects alone will do.
+    """
     model, evaluation = solution.model, solution.optimum.evaluation
     own = (model.likelihood.linear or model.layout.width > WIDE) and not solution.form.block_fit.conditional
     if own and evaluation.information is not None and evaluation.curvature:
         objective = replace(solution.objective, form=replace(solution.form, exact=True))
         return Regression(objective, solution.point, evaluation.curvature, evaluation.information)
-    objective, origin = least_squares(model)
-    information = objective.evaluate(origin, "expected").information
+    objective, origin = least_squares(model if slopes else replace(model, columns=()))
+    information = objective.assemble(origin, objective.sums(origin, "expected"), "expected", stepping=False).information
     assert information is not None
     return Regression(objective, objective.point(origin), "expected", information)
 
@@ -106,7 +109,7 @@ def null_directions(solution: Solution, count: int = 2) -> NullDirections | None
     vectors = np.zeros((basis.size + levels, count))
     shape = len(dropped) + levels, count
     vectors[solution.basis.size :] = random.uniform(1, 2, shape) * random.choice([-1, 1], shape)
-    regression = regression_of(solution)
+    regression = regression_of(solution, bool(dropped))  # the kept columns are independent of the fixed effects
     parts = (vectors[:, start : start + MIXES_A_PASS] for start in range(0, count, MIXES_A_PASS))
     left = max(_cancel(regression, basis, part) for part in parts)
     if regression.objective.equations is not solution.objective.equations:

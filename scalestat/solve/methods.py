@@ -28,6 +28,7 @@ class Bfgs(Method):
     def _rate(self, state: State) -> float:
         return state.decrement / max(state.history[-1].decrement, 1e-300) if state.history else 0.0
 
+    @np.errstate(all="ignore")  # a huge step overflows, and has not arrived
     def _arrived(self, state: State) -> bool:
         exact = self.settings.constant or state.now.curvature == "observed" or len(state.history) > 200
         stalled = exact and self._rate(state) > 0.5 and state.decrement < self.settings.floor

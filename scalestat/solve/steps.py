@@ -7,6 +7,7 @@ import numpy as np
 from scalestat.solve.objective import Evaluates, Evaluation
 
 MAX_HALVINGS = 50
+STEP_SCALE = 1e8  # of the dispersion: next to this energy, rounding in a score is negligible
 Solve = Callable[[np.ndarray], np.ndarray]
 
 
@@ -22,7 +23,7 @@ class QuasiNewton:
         information, dispersion = evaluation.information, evaluation.dispersion
         assert information is not None
         stretch *= dispersion if evaluation.curvature == "opg" else 1
-        return QuasiNewton(lambda score: stretch * information.solve(score, 1e8 * dispersion), dispersion)
+        return QuasiNewton(lambda score: stretch * information.solve(score, STEP_SCALE * dispersion), dispersion)
 
     def learn(self, moved: np.ndarray, change: np.ndarray) -> None:
         if (product := float(moved @ change)) > 0:

@@ -93,8 +93,11 @@ def load_dataset(
     def condensed(readings: Readings) -> tuple[Store[Frame] | None, dict[str, int] | None]:
         start = RawBatch(head.table.slice(0, GLIMPSE_ROWS), head.origin, head.notation)
         first = Typing(readings, source.notation, None, tuple(needs.columns))
-        found = condense(first(start), typed(readings, where, needs.columns, lasting=False)) if condense else None
-        return found or (None, None)
+        if condense is None:
+            return None, None
+        with source.longer_batches():  # only their cells are kept, and each costs the same to set up
+            frames = typed(readings, where, needs.columns, lasting=False)
+        return condense(first(start), frames) or (None, None)
 
     fits, total = _filter_fits(where, readings), None
     frames, equal_rows = condensed(readings) if fits else (None, None)

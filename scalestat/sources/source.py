@@ -4,6 +4,7 @@ import datetime
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -104,6 +105,11 @@ class Source(ABC):
 
     def expect(self, types: Mapping[str, pa.DataType]) -> None:  # noqa: B027
         """A hint: later pieces may parse these columns straight to these types, wherever their cells allow it."""
+
+    @contextmanager
+    def longer_batches(self) -> Iterator[None]:
+        """A hint: pieces that are asked for meanwhile may give batches of twice `block_rows`."""
+        yield
 
     def notes(self, columns: Sequence[str]) -> list[str]:
         """What the user should know about how these columns are read."""

@@ -9,7 +9,9 @@ from panels import assert_same, panel
 from scalestat.absorb import fused, grouping, networks
 from scalestat.absorb.absorbed import Absorbed
 from scalestat.absorb.levels.solver import LevelSolver
+from scalestat.backends.local.backend import LocalStore
 from scalestat.design import ids
+from scalestat.design.id_ranges import IdRanges
 from scalestat.engine import HOST, Block
 from scalestat.engine.host import COMPILED, HostRows
 from scalestat.engine.sums import map_fields
@@ -165,3 +167,30 @@ def test_a_sample_of_the_network_finds_the_same_separated_rows(family, monkeypat
     assert sum(map(bool, found)) == 2
     assert results[0].dropped_rows == results[1].dropped_rows
     assert_same(*results)
+
+
+@pytest.mark.parametrize("ids", [lambda id: id, lambda id: id / 4, lambda id: 2**62 + id])
+@pytest.mark.parametrize("model", [{"cluster": "id"}, {"bias_correction": "jackknife", "time": "t"}])
+def test_stretches_of_ids_are_grouped_each_by_itself(ids, model, monkeypatch):
+    rng, id = np.random.default_rng(4), np.repeat(np.arange(120), 10)
+    frame = pd.DataFrame({"id": ids(id), "t": np.arange(1200) % 10, "x": rng.normal(size=1200), "file": id // 30})
+    frame["y"] = 1 * (rng.logistic(size=1200) < frame.x)
+    expected = fit(frame.sample(frac=1, random_state=0), "y ~ x | id", **model)
+    frame, settings = frame.sort_values(["file", "t"]), {"block_rows": 100, "threads": 2}
+    with monkeypatch.context() as patch:
+        patch.setattr(LocalStore, "shuffle", None)
+        streamed = fit(frame, "y ~ x | id", settings, **model)
+    monkeypatch.setattr(LocalStore, "rebatch", lambda *_: None)
+    assert streamed.groups == expected.groups
+    assert_same(streamed, expected)
+    assert fit(frame, "y ~ x | id", settings, **model).coefficients == streamed.coefficients
+
+
+def test_ranges_of_ids_are_the_most_stretches_that_share_no_id():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        parts = [rng.integers(0, 14, 3) + 8 * place - 30 * (rng.random() < 0.05) for place in range(12)]
+        cuts = [at for at in range(1, 12) if np.max(parts[:at]) < np.min(parts[at:])]
+        halves = [sum(map(IdRanges.of, half[1:]), IdRanges.of(half[0])) for half in (parts[:5], parts[5:])]
+        expected = [(one.min(), one.max(), one.size) for one in np.split(np.array(parts), cuts)]
+        assert list((halves[0] + halves[1]).stretches) == expected

@@ -3,7 +3,7 @@
 D holds the indicators of the secondary fixed effects' levels, G those of the first one's groups, and h the row weights.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,6 @@ from scalestat.absorb.levels.loops import (
     assemble_rows,
     list_by_level,
     merge_rows,
-    multiply_column,
     multiply_rows,
     zero_panels,
 )
@@ -28,13 +27,18 @@ class LevelEdges:
 
     starts: np.ndarray  # int32[groups + 1]
     levels: np.ndarray  # int32[fixed effects, rows]
-    weights: np.ndarray
+    unequal: np.ndarray  # the rows' weights; empty if all are 1, which halves what a product has to read
     used: np.ndarray  # packed bits: the levels that have a row of non-zero weight, linked or not
     size: int
+    longest: int  # no group has more rows
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.unequal if len(self.unequal) else np.ones(self.levels.shape[1])
 
     @property
     def nbytes(self) -> int:
-        return self.starts.nbytes + self.levels.nbytes + self.weights.nbytes + self.used.nbytes
+        return self.starts.nbytes + self.levels.nbytes + self.unequal.nbytes + self.used.nbytes
 
     @property
     def counts(self) -> np.ndarray:
@@ -49,7 +53,8 @@ class LevelEdges:
         counts = self.counts[groups]
         starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
         rows = np.arange(starts[-1]) + np.repeat(self.starts[groups] - starts[:-1], counts)
-        return LevelEdges(starts, self.levels.take(rows, axis=1), self.weights[rows], self.used, self.size)
+        unequal = self.unequal[rows] if len(self.unequal) else self.unequal
+        return replace(self, starts=starts, levels=self.levels.take(rows, axis=1), unequal=unequal)
 
     def group_sums(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self.starts[:-1])
@@ -73,24 +78,24 @@ def edges_of(group: np.ndarray, levels: np.ndarray, weights: np.ndarray, size: i
     groups = merge_rows(group, levels, (0,) * len(levels), weights, (slot, starts, kept, merged))
     if (end := starts[groups]) < rows:
         kept, merged = kept[:, :end].copy(), merged[:end].copy()
-    return LevelEdges(starts[: groups + 1].copy(), kept.view(np.int32), merged, np.packbits(slot >= 0), size)
+    starts, unequal = starts[: groups + 1].copy(), np.empty(0) if (merged == 1).all() else merged
+    longest = int(np.diff(starts).max(initial=0))
+    return LevelEdges(starts, kept.view(np.int32), unequal, np.packbits(slot >= 0), size, longest)
 
 
 @dataclass(frozen=True)
 class Product(Deferred):
-    """A block's share of S x, for x in panels, or with a row for each of its columns."""
+    """A block's share of S x, for x in panels."""
 
     edges: LevelEdges
     x: np.ndarray
 
     def add_to(self, total: np.ndarray | None) -> np.ndarray:
-        edges, levels = self.edges, self.edges.levels.view(np.uint32)
-        if total is None:
-            total = np.zeros(self.x.shape) if self.x.ndim == 2 else zero_panels(*self.x.shape[:2])
-        multiply = multiply_column if self.x.ndim == 2 else multiply_rows
-        gaps = np.empty(PANEL * int(edges.counts.max(initial=0)))
-        for part, out in zip(self.x, total, strict=True):
-            multiply(edges.starts, levels, (0,) * len(levels), edges.weights, part.reshape(-1), gaps, out.reshape(-1))
+        edges, total = self.edges, zero_panels(*self.x.shape) if total is None else total
+        parts, gaps = (edges.starts, edges.levels.view(np.uint32), edges.unequal), np.zeros(PANEL * edges.longest)
+        effects, lanes = (0,) * len(edges.levels), (0,) * self.x.shape[2]
+        for panel, out in zip(self.x, total, strict=True):
+            multiply_rows(parts, effects, lanes, panel.reshape(-1), gaps, out.reshape(-1))
         return total
 
 
@@ -119,7 +124,7 @@ def diagonal_of(edges: LevelEdges) -> np.ndarray:
 def bridges_of(edges: LevelEdges, components: np.ndarray) -> LevelEdges:
     """The groups that link different components."""
     found = components.take(edges.levels)
-    begins = np.zeros(len(edges.weights), bool)
+    begins = np.zeros(edges.levels.shape[1], bool)
     begins[edges.starts[:-1]] = True
     rows = np.flatnonzero((found[:, 1:] != found[:, :-1]).any(0) & ~begins[1:])
     return edges.select(np.unique(np.searchsorted(edges.starts, rows, side="right") - 1))

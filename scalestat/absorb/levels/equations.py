@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -37,6 +37,11 @@ class DenseLevels:
         return solution * self.scale[:, None]
 
 
+def _rough_share(energy: np.ndarray, before: float) -> np.ndarray:
+    """Near the optimum each step's energy is about the square of the last one's, relative to that before it."""
+    return np.clip(0.01 * (energy / before) ** 2, 1e-16, ROUGH)
+
+
 @dataclass(frozen=True)
 class RoughLevels:
     """Solves no better than a step of Newton's method needs, judging by the energy of the step before."""
@@ -45,8 +50,27 @@ class RoughLevels:
     before: float
 
     def solve(self, right: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
-        # Near the optimum each step's energy is about the square of the last one's, relative to that before it.
-        return self.solver.approximate(right, lambda energy: np.clip(0.01 * (energy / self.before) ** 2, 1e-16, ROUGH))
+        return self.solver.approximate(right, functools.partial(_rough_share, before=self.before))
+
+
+class LevelScore(NamedTuple):
+    """What the next step will ask for, so that the passes that regress the columns can solve it too."""
+
+    right: np.ndarray  # one column
+    scale: float
+
+
+@dataclass(frozen=True)
+class Foreseen:
+    """Levels for which one right-hand side is solved already."""
+
+    levels: Levels
+    score: LevelScore
+    solution: np.ndarray
+
+    def solve(self, right: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
+        known = scale is not None and scale[0] >= self.score.scale and np.array_equal(right, self.score.right)
+        return self.solution if known else self.levels.solve(right, scale)
 
 
 class LevelEquations:
@@ -60,7 +84,13 @@ class LevelEquations:
         self._was_rough = False
 
     def regress(
-        self, sums: AbsorbedSums, weigh: Weigh, cross: np.ndarray, norms: np.ndarray, rough: float | None = None
+        self,
+        sums: AbsorbedSums,
+        weigh: Weigh,
+        cross: np.ndarray,
+        norms: np.ndarray,
+        score: LevelScore | None = None,
+        rough: float | None = None,
     ) -> tuple[Levels, np.ndarray]:
         """The solver, and the columns of `cross` solved by it. With `rough`, as `RoughLevels` of that energy."""
         if self.absorbed.sloped:
@@ -69,16 +99,25 @@ class LevelEquations:
         if (gram := sums.level_gram) is not None:
             dense = DenseLevels(gram if isinstance(gram, np.ndarray) else gram.toarray(), np.asarray(sums.level_weight))
             return dense, dense.solve(cross, norms)
-        solver, start = self._iterative(weigh), self._regression
+        solver, start, width = self._iterative(weigh), self._regression, cross.shape[1]
         start = start if start is not None and start.shape == cross.shape and start.size else None
+        right, scale = cross, norms
+        if score:
+            right, scale = np.hstack([cross, score.right]), np.append(norms, score.scale)
+            start = None if start is None else np.hstack([start, np.zeros_like(score.right)])
         if rough is not None:
-            self._regression = solver.approximate(cross, lambda _: 10 * ROUGH, start) if cross.size else cross
+
+            def share(energy: np.ndarray) -> np.ndarray:
+                return np.where(np.arange(len(energy)) < width, 10 * ROUGH, _rough_share(energy, rough))
+
+            found = solver.approximate(right, share, start) if right.size else right
         elif self._was_rough and start is not None:
-            self._regression = solver.refine(cross, norms, start)
+            found = solver.refine(right, scale, start)
         else:
-            self._regression = solver.solve(cross, norms)
-        self._was_rough = rough is not None
-        return solver if rough is None else RoughLevels(solver, rough), self._regression
+            found = solver.solve(right, scale)
+        self._regression, self._was_rough = np.ascontiguousarray(found[:, :width]), rough is not None
+        levels = solver if rough is None else RoughLevels(solver, rough)
+        return Foreseen(levels, score, found[:, width:]) if score else levels, self._regression
 
     def _sloped(self, weigh: Weigh) -> Levels:
         from scalestat.absorb.levels.sloped import SlopedSolver, factored, share_of

@@ -8,21 +8,21 @@ from scalestat.engine.loops import aligned_zeros
 PANEL = 4
 
 
-def zero_panels(count: int, size: int) -> np.ndarray:
-    """Aligned, so that no level's four values straddle two cache lines."""
-    return aligned_zeros(count * size, PANEL).reshape(count, size, PANEL)
+def zero_panels(count: int, size: int, lanes: int = PANEL) -> np.ndarray:
+    """Aligned, so that no level's values straddle two cache lines."""
+    return aligned_zeros(count * size, lanes).reshape(count, size, lanes)
 
 
-def to_panels(x: np.ndarray) -> np.ndarray:
-    """Columns in contiguous panels of four. Loops over one panel are unrolled, and need less cache."""
-    panels = zero_panels(-(-x.shape[1] // PANEL), len(x))
-    for start in range(0, x.shape[1], PANEL):
-        panels[start // PANEL, :, : x.shape[1] - start] = x[:, start : start + PANEL]
+def to_panels(x: np.ndarray, lanes: int = PANEL) -> np.ndarray:
+    """Columns in contiguous panels of a few. Loops over one panel are unrolled, and need less cache."""
+    panels = zero_panels(-(-x.shape[1] // lanes), len(x), lanes)
+    for start in range(0, x.shape[1], lanes):
+        panels[start // lanes, :, : x.shape[1] - start] = x[:, start : start + lanes]
     return panels
 
 
 def from_panels(panels: np.ndarray, columns: int) -> np.ndarray:
-    return np.concatenate([panel[:, : columns - i * PANEL] for i, panel in enumerate(panels)], axis=1)
+    return np.concatenate([panel[:, : columns - i * panels.shape[2]] for i, panel in enumerate(panels)], axis=1)
 
 
 @kernel
@@ -60,78 +60,50 @@ def merge_rows(group: np.ndarray, levels: np.ndarray, effects: tuple[int, ...], 
 
 @ordered_kernel
 def multiply_rows(
-    starts: np.ndarray,
-    levels: np.ndarray,
-    effects: tuple[int, ...],
-    weights: np.ndarray,
-    x: np.ndarray,
-    gaps: np.ndarray,
-    out: np.ndarray,
+    edges: tuple, effects: tuple[int, ...], lanes: tuple[int, ...], x: np.ndarray, gaps: np.ndarray, out: np.ndarray
 ) -> float:
-    """out += S x for one flat panel. Values are taken relative to a group's heaviest row, so that light rows count."""
+    """out += S x for one flat panel. Values are taken relative to a group's heaviest row, so that light rows count.
+
+    The lengths of `effects` and `lanes` (1, 2 or 4) are known when it compiles, so no loop or test of them is left.
+    """
+    starts, levels, weights = edges
     touched = 0.0  # returned only so that this loop is kept: fetching memory in order beats missing it at random
-    if 16 * len(weights) > len(x):
+    if 16 * levels.shape[1] > len(x):
         for place in range(0, len(x), 8):
             touched += x[place] + out[place]
-    four, one, two, three = np.uint64(4), np.uint64(1), np.uint64(2), np.uint64(3)
+    width, one, two, three, weighted = np.uint64(len(lanes)), np.uint64(1), np.uint64(2), np.uint64(3), len(weights) > 0
     for g in range(len(starts) - 1):
         first, stop, total, m0, m1, m2, m3 = np.uint64(starts[g]), np.uint64(starts[g + 1]), 0.0, 0.0, 0.0, 0.0, 0.0
         for row in range(first, stop):
-            weight, d0, d1, d2, d3 = weights[row], 0.0, 0.0, 0.0, 0.0
+            weight, own, d0, d1, d2, d3 = weights[row] if weighted else 1.0, width * (row - first), 0.0, 0.0, 0.0, 0.0
             for f in range(len(effects)):
-                at, base = four * levels[f, row], four * levels[f, first]
+                at, base = width * levels[f, row], width * levels[f, first]
                 d0 += x[at] - x[base]
-                d1 += x[at + one] - x[base + one]
-                d2 += x[at + two] - x[base + two]
-                d3 += x[at + three] - x[base + three]
-            own = four * (row - first)
-            gaps[own], gaps[own + one], gaps[own + two], gaps[own + three] = d0, d1, d2, d3
-            total, m0, m1, m2, m3 = (
-                total + weight,
-                m0 + weight * d0,
-                m1 + weight * d1,
-                m2 + weight * d2,
-                m3 + weight * d3,
-            )
+                if len(lanes) > 1:
+                    d1 += x[at + one] - x[base + one]
+                if len(lanes) > 2:
+                    d2 += x[at + two] - x[base + two]
+                    d3 += x[at + three] - x[base + three]
+            total += weight
+            gaps[own], m0 = d0, m0 + weight * d0
+            if len(lanes) > 1:
+                gaps[own + one], m1 = d1, m1 + weight * d1
+            if len(lanes) > 2:
+                gaps[own + two], gaps[own + three], m2, m3 = d2, d3, m2 + weight * d2, m3 + weight * d3
         m0, m1, m2, m3 = m0 / total, m1 / total, m2 / total, m3 / total
         for row in range(first, stop):
-            weight, own = weights[row], four * (row - first)
+            weight, own = weights[row] if weighted else 1.0, width * (row - first)
             d0, d1 = weight * (gaps[own] - m0), weight * (gaps[own + one] - m1)
             d2, d3 = weight * (gaps[own + two] - m2), weight * (gaps[own + three] - m3)
             for f in range(len(effects)):
-                at = four * levels[f, row]
+                at = width * levels[f, row]
                 out[at] += d0
-                out[at + one] += d1
-                out[at + two] += d2
-                out[at + three] += d3
+                if len(lanes) > 1:
+                    out[at + one] += d1
+                if len(lanes) > 2:
+                    out[at + two] += d2
+                    out[at + three] += d3
     return touched
-
-
-@ordered_kernel
-def multiply_column(
-    starts: np.ndarray,
-    levels: np.ndarray,
-    effects: tuple[int, ...],
-    weights: np.ndarray,
-    x: np.ndarray,
-    gaps: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """`multiply_rows` for one column. The length of `effects` is known when it compiles, so their loops unroll."""
-    for g in range(len(starts) - 1):
-        first, stop, total, mean = np.uint64(starts[g]), np.uint64(starts[g + 1]), 0.0, 0.0
-        for row in range(first, stop):
-            gap = 0.0
-            for f in range(len(effects)):
-                gap += x[levels[f, row]] - x[levels[f, first]]
-            gaps[row - first] = gap
-            total += weights[row]
-            mean += weights[row] * gap
-        mean /= total
-        for row in range(first, stop):
-            share = weights[row] * (gaps[row - first] - mean)
-            for f in range(len(effects)):
-                out[levels[f, row]] += share
 
 
 @kernel

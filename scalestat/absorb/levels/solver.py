@@ -106,7 +106,7 @@ class LevelSolver:
         x = conjugate_gradients(self._multiply, self._precondition, b, floor, steps)
         if x is not None:
             return x
-        if self._edges.reduce(lambda edges: int((edges.weights < 0).sum())):
+        if self._edges.reduce(lambda edges: int((edges.unequal < 0).sum())):
             raise EstimationError(
                 "The fixed effects could not be solved for: the likelihood may not be concave in them at the current "
                 "estimates. Try the family's default link, or drop levels with very few rows."
@@ -145,9 +145,8 @@ class LevelSolver:
         return dots(residual, self._forest_factor.solve(residual))
 
     def _by_edges(self, x: np.ndarray) -> np.ndarray:
-        parts = np.ascontiguousarray(x.T) if x.shape[1] < PANEL else to_panels(x)
-        product = self._edges.reduce(lambda edges: product_of(edges, parts))
-        return np.ascontiguousarray(product.T) if parts.ndim == 2 else from_panels(product, x.shape[1])
+        panels = to_panels(x, x.shape[1] if x.shape[1] < 3 else PANEL)
+        return from_panels(self._edges.reduce(lambda edges: product_of(edges, panels)), x.shape[1])
 
     def _multiply(self, x: np.ndarray) -> np.ndarray:
         worthwhile = self._poorly_connected or self._overview.pairs <= CHEAP_PAIRS

@@ -96,7 +96,7 @@ class LocalStore(HostStore[T]):
             for bucket in buckets.values():
                 bucket.release()
 
-    def rebatch(self, gather: Gather[T], merge: Merge[T, V], consume: bool = False) -> "LocalStore[V]":
+    def rebatch(self, gather: Gather[T, U], merge: Merge[U, V], consume: bool = False) -> "LocalStore[V]":
         self._check_disk()
         backend = self.backend
         steps = (merge, lambda item: (backend.budget.keep(item),))

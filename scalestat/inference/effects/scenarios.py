@@ -285,8 +285,7 @@ class RowMeasures:
 
     def contrasted(self, parts: list[Array], contrasts: Array) -> Array:
         """A value that is not finite counts as 0, so that it spoils no other contrast. Its own has no value."""
-        xp = self.fit.xp
-        first, *others = (xp.where(xp.isfinite(part), part, 0.0) for part in parts)
+        first, *others = map(self.fit.xp.finite_or_zero, parts)
         combined = first @ contrasts[: first.shape[1]]
         return combined + others[0] @ contrasts[first.shape[1] :] if others else combined
 
