@@ -4,6 +4,7 @@ import dataclasses
 import os
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -117,6 +118,14 @@ class FileSource(Source):
 
     def expect(self, types: Mapping[str, pa.DataType]) -> None:
         self.expected = dict(types)
+
+    @contextmanager
+    def longer_batches(self) -> Iterator[None]:
+        self._block_rows *= 2
+        try:
+            yield
+        finally:
+            self._block_rows //= 2
 
     def notes(self, columns: Sequence[str]) -> list[str]:
         notes = list(dict.fromkeys(note for reader in self.readers for note in reader.notes()))[:5]
