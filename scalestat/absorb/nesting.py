@@ -33,6 +33,7 @@ def nested_effects(blocks: Store[Block], effects: FixedEffects, key: Key) -> set
     names, size = effects.absorbed.levels, sum(effects.sizes)
     if effects.key is None or (not size and set(key) <= set(effects.key)):
         return {effects.key} if effects.key else set()
+    primary = effects.key
 
     def look(block: Block) -> dict[str, Any]:
         hashes = hash_ids(ids_of(block.values, key))
@@ -46,11 +47,11 @@ def nested_effects(blocks: Store[Block], effects: FixedEffects, key: Key) -> set
         found = some.reduce(lambda block: look(block) if block.size else None)
         spanning = effects.split(found["span"].low < found["span"].high)
         nested = {other for other, spans in zip(effects.secondary, spanning, strict=True) if not spans.any()}
-        return nested if found["strays"] or not effects.key else nested | {effects.key}
+        return nested if found["strays"] else nested | {primary}
 
     # A few rows nearly always show that an effect is not nested.
     seemingly = nested_in(blocks.flat_map(lambda block: [block.part(0, min(block.size, GLANCE))] if block.size else []))
-    return seemingly if seemingly <= ({effects.key} if set(key) <= set(effects.key) else set()) else nested_in(blocks)
+    return seemingly if seemingly <= ({primary} if set(key) <= set(primary) else set()) else nested_in(blocks)
 
 
 def _connected_sets(blocks: Store[Block], effects: FixedEffects, one: Key, other: Key, counts: dict[Key, int]) -> int:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from scalestat.engine.prefetch import teach_numba
 from scalestat.progress import log
 
 KNOWN_NUMBA = (0, 68)  # whose cache `_quick_to_load` was tested against; others load the usual way
@@ -35,6 +36,7 @@ def _numba() -> Any:
             pass
 
     event.register("numba:compile", Announcer())
+    teach_numba()
     _interpreter_allowance[0] = 0
     return numba
 

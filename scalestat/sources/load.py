@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from scalestat.engine import Store
 from scalestat.errors import DataError, SpecError
-from scalestat.sources.arrow import compact, from_numpy, in_one_buffer, one_chunk
+from scalestat.sources.arrow import from_numpy, one_chunk
 from scalestat.sources.endless import finite
+from scalestat.sources.folding import Folded, folded, unfolded
 from scalestat.sources.frame import Dataset, Frame, Kind
 from scalestat.sources.source import Notation, RawBatch, Source
 from scalestat.sources.typing.convert import NOTHING, convert, declared_kind
@@ -46,7 +47,6 @@ class Typing:
     notation: Notation
     where: Node | None = None
     columns: tuple[str, ...] = ()  # those that the frame keeps
-    lasting: bool = False  # the frame will be cached, so its columns are worth moving together
 
     def __call__(self, batch: RawBatch) -> Frame:
         arrays, seen = {}, {}
@@ -58,7 +58,6 @@ class Typing:
                 seen[name] = evidence
         rows, origin = batch.table.num_rows, batch.origin
         kept = [arrays[name] for name in self.columns]
-        kept = in_one_buffer([*map(compact, kept)]) if self.lasting else kept
         table = pa.Table.from_arrays(kept, names=list(self.columns)) if kept else batch.table.select([])
         filtered, levels = 0, {}
         if self.where is not None:
@@ -82,12 +81,10 @@ def load_dataset(
         raise DataError(f"{source.name} has no rows. Check that it is the right input and was written in full.")
     readings, glimpse = _guess(head, source, uses)
 
-    def typed(
-        readings: Readings, where: Node | None = None, columns: Sequence[str] = (), lasting: bool = keep
-    ) -> Store[Frame]:
+    def typed(readings: Readings, where: Node | None = None, columns: Sequence[str] = ()) -> Store[Frame]:
         source.expect(_parser_types(readings, where))
         batches = read(source, list(readings) or source.columns[:1])
-        frames = batches.map(Typing(readings, source.notation, where, tuple(columns), lasting))
+        frames = batches.map(Typing(readings, source.notation, where, tuple(columns)))
         return frames.map(finite) if any(readings[name].kind == "date" for name in columns) else frames
 
     def condensed(readings: Readings) -> tuple[Store[Frame] | None, dict[str, int] | None]:
@@ -96,15 +93,18 @@ def load_dataset(
         if condense is None:
             return None, None
         with source.longer_batches():  # only their cells are kept, and each costs the same to set up
-            frames = typed(readings, where, needs.columns, lasting=False)
+            frames = typed(readings, where, needs.columns)
         return condense(first(start), frames) or (None, None)
 
     fits, total = _filter_fits(where, readings), None
     frames, equal_rows = condensed(readings) if fits else (None, None)
     doubtful = {name: reading for name, reading in readings.items() if _in_doubt(reading, head, name)}
-    if frames is not None or (keep and fits):
-        frames = frames or typed(readings, where, needs.columns).cache()
+    cached: Store[Frame] | Store[Folded] | None = frames
+    if frames is not None:
         total = frames.reduce(_evidence) if doubtful else None
+    elif keep and fits:
+        cached = stored = typed(readings, where, needs.columns).map(folded).cache()
+        frames, total = stored.map(unfolded), stored.reduce(attrgetter("frame.evidence")) if doubtful else None
     elif doubtful:
         total = typed(doubtful, None).reduce(_evidence)
     seen = {name: _traits_of(glimpse[name], (total or {}).get("columns", {}).get(name)) for name in readings}
@@ -118,13 +118,13 @@ def load_dataset(
         check_filter(where, kinds)
     notes = [*source.notes(uses.columns), *(total or {}).get("notes", ())]
     if final != readings or not fits:
-        if frames is not None:
-            frames.release()
+        if cached is not None:
+            cached.release()
         frames, equal_rows = condensed(final)
     keep = keep or equal_rows is not None
     if frames is None:
         frames = typed(final, where, needs.columns)
-        frames = frames.cache() if keep else frames
+        frames = frames.map(folded).cache().map(unfolded) if keep else frames
     notes += [note for name, reading in final.items() for note in remarks(name, reading, seen[name])]
     if where is not None:
         own = {name: final[name] for name in names_in(where)}

@@ -4,8 +4,10 @@ import numpy as np
 
 from scalestat.engine.compile import kernel, ordered_kernel
 from scalestat.engine.loops import aligned_zeros
+from scalestat.engine.prefetch import prefetch
 
 PANEL = 4
+CACHED_VALUES, ROWS_AHEAD = 32_768, 24  # levels that outgrow a core's own cache are fetched this far ahead
 
 
 def zero_panels(count: int, size: int, lanes: int = PANEL) -> np.ndarray:
@@ -61,16 +63,13 @@ def merge_rows(group: np.ndarray, levels: np.ndarray, effects: tuple[int, ...], 
 @ordered_kernel
 def multiply_rows(
     edges: tuple, effects: tuple[int, ...], lanes: tuple[int, ...], x: np.ndarray, gaps: np.ndarray, out: np.ndarray
-) -> float:
+) -> None:
     """out += S x for one flat panel. Values are taken relative to a group's heaviest row, so that light rows count.
 
     The lengths of `effects` and `lanes` (1, 2 or 4) are known when it compiles, so no loop or test of them is left.
     """
     starts, levels, weights = edges
-    touched = 0.0  # returned only so that this loop is kept: fetching memory in order beats missing it at random
-    if 16 * levels.shape[1] > len(x):
-        for place in range(0, len(x), 8):
-            touched += x[place] + out[place]
+    is_long, last = len(x) > CACHED_VALUES, np.uint64(levels.shape[1] - 1)
     width, one, two, three, weighted = np.uint64(len(lanes)), np.uint64(1), np.uint64(2), np.uint64(3), len(weights) > 0
     for g in range(len(starts) - 1):
         first, stop, total, m0, m1, m2, m3 = np.uint64(starts[g]), np.uint64(starts[g + 1]), 0.0, 0.0, 0.0, 0.0, 0.0
@@ -78,6 +77,10 @@ def multiply_rows(
             weight, own, d0, d1, d2, d3 = weights[row] if weighted else 1.0, width * (row - first), 0.0, 0.0, 0.0, 0.0
             for f in range(len(effects)):
                 at, base = width * levels[f, row], width * levels[f, first]
+                if is_long:
+                    soon = width * levels[f, min(row + np.uint64(ROWS_AHEAD), last)]
+                    prefetch(x, soon)
+                    prefetch(out, soon)
                 d0 += x[at] - x[base]
                 if len(lanes) > 1:
                     d1 += x[at + one] - x[base + one]
@@ -103,7 +106,6 @@ def multiply_rows(
                 if len(lanes) > 2:
                     out[at + two] += d2
                     out[at + three] += d3
-    return touched
 
 
 @kernel

@@ -27,6 +27,7 @@ WORK_PER_THREAD = 350_000_000  # kept out of the caches: merging a bucket of 100
 MERGE_FACTOR = 3
 AMPLE_CELL_BYTES = 64  # input that fits even at this size is not sampled for its real one
 LARGE_MATRIX = 100_000_000
+LARGE_CACHE = 800_000_000  # replacing one this large leaves holes that are worth giving back
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,10 @@ class LocalStore(HostStore[T]):
     def cache(self, consume: bool = False) -> "LocalStore[T]":
         self._check_disk()
         keep = self.backend.budget.keep
-        return self.backend.store_type(self.backend, list(self.flat_map(lambda item: (keep(item),))._run(consume)))
+        slots = list(self.flat_map(lambda item: (keep(item),))._run(consume))
+        if consume and self.backend.budget.used > LARGE_CACHE:
+            return_free_memory()
+        return self.backend.store_type(self.backend, slots)
 
     def total(self) -> Any:
         with closing(self._run()) as parts:

@@ -70,6 +70,9 @@ def _delete(path: str | None) -> None:
 class Slot:
     """One cached item. Spilled, it has a file of its own, which the system frees when its last array has gone."""
 
+    # Without a `__dict__`, sizing a pass's results does not walk on to the budget and all that it holds.
+    __slots__ = ("__weakref__", "_budget", "_held", "_path", "_sizes")
+
     def __init__(self, budget: Budget, item: Any) -> None:
         self._budget = budget
         self._held: tuple[Any] | None = (item,)
