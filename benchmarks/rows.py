@@ -248,7 +248,7 @@ ROWS = (
         (Faster(("glum",)), Relative(("tensorflow-logit",))),
         quick=False,
     ),
-    Row("spark-logit", "spark", "Pooled logit on Spark", (Faster(("mllib",), 4),), ("logit",), quick=False),
+    Row("spark-logit", "spark", "Pooled logit on Spark", (Faster(("mllib",), 8),), ("logit",), quick=False),
     Row("spark-fe-2m", "spark", "Fixed-effects logit on Spark", (Memory(None, "own_resident"),), ("fe-logit",)),
     Row(
         "spark-fe-20m",
@@ -258,7 +258,7 @@ ROWS = (
         quick=False,
     ),
     Row("budget-logit-10m", "budget", "Pooled logit with `memory: 2GB`", (BUDGET,), ("logit",), quick=False),
-    Row("budget-fe-10m", "budget", "Fixed-effects logit, clustered, effects, `memory: 2GB`", (BUDGET,), quick=False),
+    Row("budget-fe-10m", "budget", "Fixed-effects logit, clustered, `memory: 2GB`", (BUDGET,), quick=False),
     Row(
         "budget-logit-100m",
         "long",
@@ -268,8 +268,15 @@ ROWS = (
     Row(
         "budget-fe-100m",
         "long",
-        "Fixed-effects logit, clustered, effects, `memory: 2GB`",
+        "Fixed-effects logit, clustered, `memory: 2GB`",
         (BUDGET, Relative(("budget-fe-10m",), 1.5, per_row=True), Relative(("budget-logit-100m",), 2)),
+    ),
+    Row(
+        "budget-effects-100m",
+        "long",
+        "The same with all effects",
+        (BUDGET, Relative(("budget-logit-100m",))),
+        ("budget-fe-100m",),
     ),
     Row(
         "budget-workers-100m",

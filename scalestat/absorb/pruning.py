@@ -72,12 +72,14 @@ def _count_classes(classes: np.ndarray, codes: np.ndarray, repeats: np.ndarray, 
         out[3, code] += repeats[row] if len(repeats) else 1.0
 
 
-def _count_codes(block: Block, codes: np.ndarray, size: int) -> np.ndarray:
+def _count_codes(block: Block, codes: np.ndarray, size: int, counts: np.ndarray | None = None) -> np.ndarray:
+    """By outcome class, then repeats. They are added to `counts`, if that is given."""
+    counts = np.zeros((4, size)) if counts is None else counts
     if block.size <= FEW_ROWS:
-        by_class = np.bincount(_classes(block).astype(np.intp) * size + codes, minlength=3 * size).reshape(3, size)
-        return np.vstack([by_class, np.bincount(codes, block.values.get("repeats"), size)], dtype=float)
-    counts = np.zeros((4, size))
-    _count_classes(_classes(block), codes, block.values.get("repeats", np.empty(0)), counts)
+        counts[:3] += np.bincount(_classes(block).astype(np.intp) * size + codes, minlength=3 * size).reshape(3, size)
+        counts[3] += np.bincount(codes, block.values.get("repeats"), size)
+    else:
+        _count_classes(_classes(block), codes, block.values.get("repeats", np.empty(0)), counts)
     return counts
 
 
@@ -87,7 +89,9 @@ def count_sample(block: Block, form: GroupModel) -> SampleCounts:
     def total(column: np.ndarray | None) -> float:
         return 0.0 if column is None else float(column.sum(dtype=np.float64) if weight is None else column @ weight)
 
-    size = sum(form.absorbed.sizes)
+    size, levels = sum(form.absorbed.sizes), None
+    for name in form.absorbed.levels if size else ():
+        levels = _count_codes(block, values[name], size, levels)
     return SampleCounts(
         rows=rows_in(values),
         repeats=float(values["repeats"].sum()) if "repeats" in values else block.size,
@@ -99,7 +103,7 @@ def count_sample(block: Block, form: GroupModel) -> SampleCounts:
         separated=rows_in(block.separated) if block.separated else 0,
         nonzero=count_nonzero(block),
         slopes=int(free_slopes(block, form.absorbed).sum()),
-        levels=np.sum([_count_codes(block, values[name], size) for name in form.absorbed.levels], 0) if size else None,
+        levels=levels,
     )
 
 

@@ -1,4 +1,4 @@
-"""Frames as they are cached: two-level text in bits, whole numbers in 32 where they fit, and all in one allocation."""
+"""Frames as they are cached: two-level text in bits, and all columns in one allocation."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -23,21 +23,13 @@ def _present(array: pa.Array) -> np.ndarray | None:
     return valid(array) if array.null_count else None
 
 
-def _narrowed(array: pa.Array) -> pa.Array:
-    values = to_numpy(array)
-    fits = -(2**31) <= values.min() and values.max() < 2**31
-    return from_numpy(values.astype(np.int32), _present(array)) if fits else array
-
-
 def folded(frame: Frame) -> Folded:
     table, words = frame.table, {}
     if not table.num_columns:
         return Folded(frame, {})
     arrays = [one_chunk(column) for column in table.columns]
     for place, array in enumerate(arrays) if table.num_rows >= FEWEST_ROWS else ():
-        if array.type == pa.int64():
-            arrays[place] = _narrowed(array)
-        elif array.type == pa.dictionary(pa.int8(), pa.string()) and len(array.dictionary) <= 2:
+        if array.type == pa.dictionary(pa.int8(), pa.string()) and len(array.dictionary) <= 2:
             words[place] = tuple(array.dictionary.to_pylist())
             arrays[place] = from_numpy(to_numpy(array).view(bool), _present(array))
     table = pa.Table.from_arrays(in_one_buffer([*map(compact, arrays)]), table.column_names)

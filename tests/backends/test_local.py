@@ -116,6 +116,13 @@ def test_shared_arrays_count_once():
         assert derived.reduce(lambda block: len(block.ids)) == 6000
 
 
+def test_sizing_a_cached_slot_does_not_walk_the_cache():
+    with LocalBackend(1) as backend:
+        slots = [backend.budget.keep(np.zeros(1000)) for _ in range(3)]
+        assert backend.budget.used == 24_000
+        assert size_of(slots[0]) == 0
+
+
 def test_arrays_of_a_spilled_item_outlive_its_file(tmp_path):
     with LocalBackend(2, "1GB", tmp_path) as backend:
         source = backend.store(blocks())
