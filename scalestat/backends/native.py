@@ -16,9 +16,13 @@ M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 LOADS_BLAS = ("numpy", "scipy.linalg", "scipy.special")
 
 
+@functools.cache
+def _glibc(name: str) -> Any:
+    return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
+
+
 def _call_glibc(name: str, *arguments: int) -> None:
-    function = getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
-    if function:
+    if function := _glibc(name):
         function(*arguments)
 
 

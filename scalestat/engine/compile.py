@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from scalestat.engine.prefetch import teach_numba
+from scalestat.engine import lanes, prefetch
 from scalestat.progress import log
 
 KNOWN_NUMBA = (0, 68)  # whose cache `_quick_to_load` was tested against; others load the usual way
@@ -36,7 +36,8 @@ def _numba() -> Any:
             pass
 
     event.register("numba:compile", Announcer())
-    teach_numba()
+    lanes.teach_numba()
+    prefetch.teach_numba()
     _interpreter_allowance[0] = 0
     return numba
 

@@ -70,6 +70,9 @@ class HostArrays(Arrays):
         if self.compiled:
             loop = loops.segment_vector if values.ndim == 1 else loops.segment_matrix
             loop(np.ascontiguousarray(values), self.whole(codes), out)
+        elif values.ndim == 2 and values.shape[1] < len(values):  # NumPy's own fast path is for vectors alone
+            for column in range(values.shape[1]):
+                np.add.at(out[:, column], codes, values[:, column])
         else:
             np.add.at(out, codes, values)
         return out

@@ -3,6 +3,7 @@
 import numpy as np
 
 from scalestat.engine.compile import kernel, ordered_kernel
+from scalestat.engine.lanes import load, store, zeros
 from scalestat.engine.loops import aligned_zeros
 from scalestat.engine.prefetch import prefetch
 
@@ -66,46 +67,29 @@ def multiply_rows(
 ) -> None:
     """out += S x for one flat panel. Values are taken relative to a group's heaviest row, so that light rows count.
 
-    The lengths of `effects` and `lanes` (1, 2 or 4) are known when it compiles, so no loop or test of them is left.
+    The lengths of `effects` and `lanes` (1, 2 or 4) are known when it compiles, so no loop over them is left.
     """
     starts, levels, weights = edges
     is_long, last = len(x) > CACHED_VALUES, np.uint64(levels.shape[1] - 1)
-    width, one, two, three, weighted = np.uint64(len(lanes)), np.uint64(1), np.uint64(2), np.uint64(3), len(weights) > 0
+    width, weighted = np.uint64(len(lanes)), len(weights) > 0
     for g in range(len(starts) - 1):
-        first, stop, total, m0, m1, m2, m3 = np.uint64(starts[g]), np.uint64(starts[g + 1]), 0.0, 0.0, 0.0, 0.0, 0.0
+        first, stop, total, mean = np.uint64(starts[g]), np.uint64(starts[g + 1]), 0.0, zeros(lanes)
         for row in range(first, stop):
-            weight, own, d0, d1, d2, d3 = weights[row] if weighted else 1.0, width * (row - first), 0.0, 0.0, 0.0, 0.0
+            weight, gap = weights[row] if weighted else 1.0, zeros(lanes)
             for f in range(len(effects)):
-                at, base = width * levels[f, row], width * levels[f, first]
                 if is_long:
                     soon = width * levels[f, min(row + np.uint64(ROWS_AHEAD), last)]
                     prefetch(x, soon)
                     prefetch(out, soon)
-                d0 += x[at] - x[base]
-                if len(lanes) > 1:
-                    d1 += x[at + one] - x[base + one]
-                if len(lanes) > 2:
-                    d2 += x[at + two] - x[base + two]
-                    d3 += x[at + three] - x[base + three]
-            total += weight
-            gaps[own], m0 = d0, m0 + weight * d0
-            if len(lanes) > 1:
-                gaps[own + one], m1 = d1, m1 + weight * d1
-            if len(lanes) > 2:
-                gaps[own + two], gaps[own + three], m2, m3 = d2, d3, m2 + weight * d2, m3 + weight * d3
-        m0, m1, m2, m3 = m0 / total, m1 / total, m2 / total, m3 / total
+                gap = gap + (load(x, width * levels[f, row], lanes) - load(x, width * levels[f, first], lanes))
+            store(gaps, width * (row - first), gap)
+            total, mean = total + weight, mean + gap * weight
+        mean = mean / total
         for row in range(first, stop):
-            weight, own = weights[row] if weighted else 1.0, width * (row - first)
-            d0, d1 = weight * (gaps[own] - m0), weight * (gaps[own + one] - m1)
-            d2, d3 = weight * (gaps[own + two] - m2), weight * (gaps[own + three] - m3)
+            share = (load(gaps, width * (row - first), lanes) - mean) * (weights[row] if weighted else 1.0)
             for f in range(len(effects)):
                 at = width * levels[f, row]
-                out[at] += d0
-                if len(lanes) > 1:
-                    out[at + one] += d1
-                if len(lanes) > 2:
-                    out[at + two] += d2
-                    out[at + three] += d3
+                store(out, at, load(out, at, lanes) + share)
 
 
 @kernel
