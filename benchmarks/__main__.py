@@ -83,6 +83,7 @@ def time_process(name: str, options: argparse.Namespace) -> dict[str, Any]:
     environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "SPARK_LOCAL_IP": "127.0.0.1"}
     limit = OUR_TIME_LIMIT if ours else options.time_limit
     runs: list[Measurement] = []
+    parts: list[float] = []
     for attempt in range(REPEATS + 1):
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
@@ -96,6 +97,8 @@ def time_process(name: str, options: argparse.Namespace) -> dict[str, Any]:
         ):
             continue
         runs.append(run)
+        if (own := folder / "seconds.txt").exists():  # the script timed a part of itself
+            parts.append(float(own.read_text()))
         if last or len(runs) == REPEATS or sum(one.seconds for one in runs) > REPEAT_WITHIN_SECONDS:
             break
     best = min(runs, key=lambda one: one.seconds) if run.outcome == "finished" else run
@@ -104,8 +107,8 @@ def time_process(name: str, options: argparse.Namespace) -> dict[str, Any]:
         print(*(folder / "log.txt").read_text(errors="replace").splitlines()[-15:], sep="\n")
     if (manifest := folder / "out" / "manifest.json").exists():
         result["rows"] = next(iter(json.loads(manifest.read_text())["models"].values()))["rows_read"]
-    if (own := folder / "seconds.txt").exists():  # the script timed a part of itself
-        result["seconds"] = float(own.read_text())
+    if parts and run.outcome == "finished":
+        result["seconds"] = min(parts)
     return result
 
 
