@@ -1,4 +1,4 @@
-"""Our own decoders against Arrow's, and large Parquet lists."""
+"""Our own decoders against Arrow's."""
 
 from decimal import Decimal
 
@@ -11,11 +11,15 @@ from hypothesis import strategies as st
 from reading import load, saved
 
 from scalestat.errors import DataError
+from scalestat.sources.formats import columnar
 from scalestat.sources.formats.csv import plain_rows
 from scalestat.sources.formats.csv import reader as delimited
 from scalestat.sources.formats.csv.dialect import Dialect
+from scalestat.sources.formats.integer_lists import read_lists
 from scalestat.sources.source import Notation
 from scalestat.sources.typing import short_texts
+
+DELTAS = "DELTA_BINARY_PACKED"
 
 
 def random_lists(seed, rows, mean_length, distinct, null_share, kind="int32"):
@@ -27,17 +31,89 @@ def random_lists(seed, rows, mean_length, distinct, null_share, kind="int32"):
     return pa.ListArray.from_arrays(offsets, pa.array(items, kind), mask=pa.array(null))
 
 
-def test_a_large_file_of_lists_and_its_damage(tmp_path):
-    lists = random_lists(2, 60_000, 2, 100, 0.01)
-    sink = pa.BufferOutputStream()
-    pq.write_table(
-        pa.table({"x": pa.repeat(1.5, 60_000), "tags": lists}), sink, write_page_checksum=True, compression="none"
-    )
-    data = sink.getvalue().to_pybytes()
+def decoded(data):
+    reader = pq.ParquetFile(pa.BufferReader(data))
+    return read_lists(pa.BufferReader(data), reader.metadata, 0, reader.schema_arrow.field("tags"))
+
+
+def written(lists, field=None, **options):
+    sink, field = pa.BufferOutputStream(), field or pa.field("tags", lists.type)
+    table = pa.table([pa.repeat(1.5, len(lists)), lists.cast(field.type)], pa.schema([("x", pa.float64()), field]))
+    pq.write_table(table, sink, **options)
+    return sink.getvalue().to_pybytes()
+
+
+@settings(max_examples=150, deadline=None, derandomize=True)
+@given(
+    seed=st.integers(0, 1000),
+    rows=st.sampled_from([1, 9, 3000]),
+    mean_length=st.sampled_from([0, 0.3, 8, 70]),
+    distinct=st.sampled_from([-2, 200, 2**31]),
+    nulls=st.sampled_from([None, 0, 0.2, 1]),
+    kind=st.sampled_from([pa.int32(), pa.int64()]),
+    optional_items=st.booleans(),
+    options=st.fixed_dictionaries(
+        {
+            "compression": st.sampled_from(["none", "snappy", "zstd", "gzip"]),
+            "use_dictionary": st.booleans(),
+            "dictionary_pagesize_limit": st.sampled_from([500, 1 << 20]),
+            "data_page_size": st.sampled_from([300, 1 << 20]),
+            "write_page_checksum": st.booleans(),
+            "use_compliant_nested_type": st.booleans(),
+        }
+    ),
+)
+def test_lists_come_back_as_written(seed, rows, mean_length, distinct, nulls, kind, optional_items, options):
+    lists = random_lists(seed, rows, mean_length, distinct, nulls or 0, kind)
+    field = pa.field("tags", pa.list_(pa.field("item", kind, optional_items)), nulls is not None)
+    found = decoded(written(lists, field, **options))
+    found.validate(full=True)
+    assert found.cast(lists.type).equals(lists)
+
+
+@pytest.mark.parametrize(
+    ("lists", "options"),
+    [
+        (pa.array([[1, None], [2]]), {}),
+        (pa.array([[None], [2]]), {}),
+        (pa.array([[1], [2]]), {"data_page_version": "2.0"}),
+        (
+            pa.array([[1], [2]]),
+            {"use_dictionary": False, "column_encoding": {"tags.list.element": DELTAS}},
+        ),
+        (pa.array([[1], [2**32 - 1]], pa.list_(pa.uint32())), {}),
+        (pa.array([["a"]]), {}),
+        (pa.array([[[1]]]), {}),
+    ],
+)
+def test_other_lists_are_left_to_arrow(lists, options):
+    assert decoded(written(lists, **options)) is None
+
+
+@pytest.mark.parametrize("checksums", [False, True])
+def test_damage_never_gives_lists_that_arrow_would_not(checksums):
+    lists, random = random_lists(1, 300, 3, 50, 0.1), np.random.default_rng(0)
+    data = written(lists, compression="none", data_page_size=200, write_page_checksum=checksums)
+    chunk, refused = pq.ParquetFile(pa.BufferReader(data)).metadata.row_group(0).column(1), 0
+    for place in chunk.dictionary_page_offset + random.integers(0, chunk.total_compressed_size, 400):
+        damaged = data[:place] + bytes([data[place] ^ 1 << random.integers(8)]) + data[place + 1 :]
+        if (found := decoded(damaged)) is None:
+            refused += 1
+        elif found.to_pylist() != lists.to_pylist():
+            assert not checksums
+            assert found.to_pylist() == pq.read_table(pa.BufferReader(damaged))["tags"].to_pylist()
+    assert refused > (300 if checksums else 20)
+
+
+def test_a_large_file_of_lists_and_its_damage(tmp_path, monkeypatch):
+    lists, taken = random_lists(2, 60_000, 2, 100, 0.01), []
+    monkeypatch.setattr(columnar, "read_lists", lambda *given: taken.append(read_lists(*given)) or taken[-1])
+    data = written(lists, write_page_checksum=True, compression="none")
     assert load(saved(tmp_path, data, "a.parquet"), sets=["tags"], block_rows=25_000).columns == {
         "tags": lists.to_pylist(),
         "x": [1.5] * 60_000,
     }
+    assert taken and all(found is not None for found in taken)
     with pytest.raises(DataError, match="b.parquet"):
         load(saved(tmp_path, data[:50_000] + bytes([data[50_000] ^ 1]) + data[50_001:], "b.parquet"), sets=["tags"])
 

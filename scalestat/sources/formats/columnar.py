@@ -10,10 +10,12 @@ import pyarrow.parquet as pq
 
 from scalestat.sources.files import File
 from scalestat.sources.formats.from_pandas import PandasColumns
+from scalestat.sources.formats.integer_lists import read_lists
 from scalestat.sources.formats.reader import PIECE_ROWS, Reader, batches, column_names, even_size, regrouped
 from scalestat.sources.frame import Origin
 from scalestat.sources.source import Piece, RawBatch
 
+FEWEST_LIST_ROWS = 50_000
 # Spark's INT96 times would wrap round in nanoseconds, which end in 2262.
 _parquet_file = partial(pq.ParquetFile, coerce_int96_timestamp_unit="us")
 
@@ -97,6 +99,9 @@ def _read_groups(
         )
         if len(groups) > 1:
             tables = iter([reader.read_row_groups(groups, stored, use_threads=False)])
+        elif lists := _integer_lists(stream, reader, groups[0], stored):
+            others = reader.read_row_groups(groups, [name for name in stored if name not in lists], use_threads=False)
+            tables = iter([pa.table({name: lists[name] if name in lists else others[name] for name in stored})])
         else:
             parts = reader.iter_batches(even_size(group.num_rows, block_rows), groups, stored, use_threads=False)
             tables = (pa.Table.from_batches([part]) for part in parts)
@@ -104,6 +109,15 @@ def _read_groups(
             table = table if table.column_names == list(names) else table.select(stored).rename_columns(list(names))
             yield from batches(table, Origin(file.name, first_row), block_rows)
             first_row += table.num_rows
+
+
+def _integer_lists(stream: pa.NativeFile, reader: pq.ParquetFile, group: int, names: list[str]) -> dict[str, pa.Array]:
+    """The columns that our own decoder takes, if the group is large enough to repay it and small enough to hold."""
+    if not FEWEST_LIST_ROWS <= reader.metadata.row_group(group).num_rows <= 4 * PIECE_ROWS:
+        return {}
+    fields = [field for field in reader.schema_arrow if field.name in names and pa.types.is_list(field.type)]
+    found = {field.name: read_lists(stream, reader.metadata, group, field) for field in fields}
+    return {name: lists for name, lists in found.items() if lists is not None}
 
 
 class ArrowReader(ColumnarReader):
