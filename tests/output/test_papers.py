@@ -232,3 +232,8 @@ def test_latex_text_is_ascii_but_for_the_argument_that_pdflatex_skips():
     assert latex_text("地Я") == r"\protect\unicodetext{地Я}{{[}U+5730{]}Ya}"
     every = latex_text(" ".join(map(chr, range(0xA0, 0x3000))))
     assert re.sub(r"\\unicodetext\{[^}]*\}", "", every).isascii()
+
+
+def test_ascii_is_escaped_alike_alone_and_beside_other_letters():
+    text = "".join(map(chr, range(128))) + "a---b"
+    assert latex_text(text) + latex_text("é") == latex_text(text + "é")

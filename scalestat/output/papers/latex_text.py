@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator
 from itertools import groupby
 
 # pdflatex never looks at the first argument, so the source keeps the user's own letters.
@@ -72,10 +73,15 @@ def _stand_in(char: str) -> str:
     return base if base.isascii() and base.isalpha() else f"{{[}}U+{ord(char):04X}{{]}}"
 
 
-def latex_text(text: str) -> str:
-    pieces = []
+_ASCII = [_known(char) or _stand_in(char) for char in map(chr, range(128))]
+
+
+def _pieces(text: str) -> Iterator[str]:
     for known, run in groupby(unicodedata.normalize("NFC", text), lambda char: _known(char) is not None):
         letters = "".join(run)
         shown = "".join(_known(char) or _stand_in(char) for char in letters)
-        pieces.append(shown if known else rf"\protect\unicodetext{{{letters}}}{{{shown}}}")
-    return re.sub("-(?=-)", "-{}", "".join(pieces))
+        yield shown if known else rf"\protect\unicodetext{{{letters}}}{{{shown}}}"
+
+
+def latex_text(text: str) -> str:
+    return re.sub("-(?=-)", "-{}", text.translate(_ASCII) if text.isascii() else "".join(_pieces(text)))
