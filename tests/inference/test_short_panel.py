@@ -102,15 +102,16 @@ def moved(name, by, frame=FRAME):
     return frame.assign(**{name: frame[name] + by / 2}), frame.assign(**{name: frame[name] - by / 2}), by
 
 
+STEP = 2e-3  # a shorter one would magnify the rounding in g, whose terms cancel
 CASES = {
-    ("x", "", ""): moved("x", 1e-4),
-    ("z", "", ""): moved("z", 1e-4),
+    ("x", "", ""): moved("x", STEP),
+    ("z", "", ""): moved("z", STEP),
     ("d", "", ""): (FRAME.assign(d=1), FRAME.assign(d=0), None),
     ("c", "c", ""): (FRAME.assign(c="c"), FRAME.assign(c="a"), None),
     ("x", "up 0.5", ""): (FRAME.assign(x=FRAME.x + 0.5), FRAME, None),
-    ("z", "", "by half=1"): moved("z", 1e-4),
+    ("z", "", "by half=1"): moved("z", STEP),
     ("c", "b", "at d=1 by half=1"): (FRAME.assign(c="b", d=1), FRAME.assign(c="a", d=1), None),
-    ("z", "", "at d=1"): moved("z", 1e-4, FRAME.assign(d=1)),
+    ("z", "", "at d=1"): moved("z", STEP, FRAME.assign(d=1)),
 }
 
 
@@ -132,7 +133,7 @@ def test_estimates_bounds_and_errors_are_those_defined(cluster, weighted, fused,
         error = np.sqrt((np.bincount(FRAME[cluster], influence) ** 2).sum() * clusters / (clusters - 1))
         line = lines(result)[key]
         found, shift = line.value, line.bias_bound / error
-        assert (found.estimate, found.std_error) == pytest.approx((value, error), rel=2e-4), key
+        assert (found.estimate, found.std_error) == pytest.approx((value, error), rel=5e-5), key
         if case[2] and "at" in key[2]:  # away from the row's own index, a slope's bound has a second part
             assert shares @ bounds < line.bias_bound < 3 * shares @ bounds
         else:
