@@ -80,7 +80,8 @@ with open_backend(spec, pathlib.Path(sys.argv[1]).parent) as backend:
             listening, commands = [], []
             for child in children:
                 with contextlib.suppress(psutil.NoSuchProcess):  # a short-lived one may have ended since
-                    listening += [link for link in child.net_connections() if link.status == "LISTEN"]
+                    links = child.net_connections() if psutil.version_info >= (6,) else child.connections()
+                    listening += [link for link in links if link.status == "LISTEN"]
                     commands += child.cmdline()
         finally:
             process.terminate()
