@@ -44,11 +44,10 @@ class Pool:
         try:
             first = list(itertools.islice(units, 2))
             if len(first) == 1:  # waking a thread takes longer than a pass over small data
-                results, rest = _advance(first.pop(), stop)
-                window.extend([] if rest is None else [self._executor.submit(_advance, rest, stop)])
-                while results:
-                    yield results.popleft()
-            window.extend(self._executor.submit(_advance, first.pop(0), stop) for _ in range(len(first)))
+                window.append(Future())
+                window[0].set_result(_advance(first.pop(), stop))
+            while first:
+                window.append(self._executor.submit(_advance, first.pop(0), stop))
             while True:
                 window.extend(
                     self._executor.submit(_advance, unit, stop) for unit in itertools.islice(units, ahead - len(window))
