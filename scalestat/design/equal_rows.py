@@ -7,12 +7,13 @@ a cell, so two values with the cell's mean and variance stand in for the rest.
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from scalestat.design.ids import number_ids
-from scalestat.design.units import MixedOrigin, coded_text, joined, plain_text
+from scalestat.design.units import coded_text, joined, joined_origin, plain_text
 from scalestat.engine import Store
 from scalestat.engine.compile import integer_kernel
 from scalestat.engine.sums import add_all
@@ -134,9 +135,7 @@ class EqualRows:
         return Frame(table, _origin(frame, kept), frame.filtered, frame.evidence, halves.T[used])
 
     def _merge(self, frames: list[Frame]) -> Iterator[Frame]:
-        files = tuple(dict.fromkeys(frame.origin.file for frame in frames))
-        file_of = np.repeat([files.index(one.origin.file) for one in frames], [one.table.num_rows for one in frames])
-        origin = MixedOrigin(files[0], files=files, file_of=file_of, row_of=np.concatenate([*map(_rows_of, frames)]))
+        origin = joined_origin(frames)
         filtered, evidence = sum(frame.filtered for frame in frames), add_all(frame.evidence for frame in frames)
         copies = np.concatenate([frame.copies for frame in frames if frame.copies is not None])
         whole = self._counted(
@@ -146,41 +145,36 @@ class EqualRows:
         for start in range(0, max(len(whole.copies), 1), self.block_rows):
             rows = np.arange(start, min(start + self.block_rows, len(whole.copies)))
             own = whole.origin.kept[rows] if whole.origin.kept is not None else rows
-            origin = replace(origin, file_of=file_of[own], row_of=whole.origin.row_of[own])  # type: ignore[attr-defined]
-            yield Frame(whole.table.take(from_numpy(rows)), origin, filtered, evidence, whole.copies[rows])
+            part = replace(origin, file_of=origin.file_of[own], row_of=origin.row_of[own])
+            yield Frame(whole.table.take(from_numpy(rows)), part, filtered, evidence, whole.copies[rows])
             filtered, evidence = 0, {}
 
     def __call__(self, frames: Store[Frame]) -> tuple[Store[Frame], dict[str, int]] | None:
         """The cells, cached, and how many rows they stand for. None if they would be over half of those."""
-        try:
-            each = frames.map(
-                lambda one: self._counted(one, max(one.table.num_rows // 2, self.block_rows // 8))
-            ).cache()
+        counted = frames.map(lambda one: self._counted(one, max(one.table.num_rows // 2, self.block_rows // 8)))
+        try:  # neighbours are merged as they come, while their cells are in the processor's cache
+            each = counted.rebatch(partial(_runs, self.block_rows), self._merge) or counted.cache()
         except NotDiscrete:
             return None
         buckets = 1 + each.reduce(_sizes)["cells"] // MERGED_ROWS
 
         def split(frame: Frame) -> list[tuple[int, Frame]]:
-            return [
-                (
-                    zlib.crc32(f"{frame.origin.file} {frame.origin.first_row} {frame.nbytes}".encode(errors="replace"))
-                    % buckets,
-                    frame,
-                )
-            ]
+            name = f"{frame.origin.file} {frame.origin.first_row} {frame.nbytes}"
+            return [(zlib.crc32(name.encode(errors="replace")) % buckets, frame)]
 
-        merged = each.rebatch(_runs, self._merge, consume=True) or each.shuffle(split, self._merge, consume=True)
+        merged = each.rebatch(partial(_runs, MERGED_ROWS), self._merge, consume=True)
+        merged = merged or each.shuffle(split, self._merge, consume=True)
         if 2 * (sizes := merged.reduce(_sizes))["cells"] <= sizes["rows"]:
             return merged, sizes
         merged.release()
         return None
 
 
-def _runs(frames: Iterator[Frame]) -> Iterator[list[Frame]]:
+def _runs(size: int, frames: Iterator[Frame]) -> Iterator[list[Frame]]:
     run, rows = [], 0
     for frame in frames:
         run.append(frame)
-        if (rows := rows + frame.table.num_rows) >= MERGED_ROWS:
+        if (rows := rows + frame.table.num_rows) >= size:
             yield run
             run, rows = [], 0
     if run:
@@ -194,13 +188,6 @@ def _sizes(frame: Frame) -> dict[str, int]:
 
 def _origin(frame: Frame, rows: np.ndarray) -> Origin:
     return replace(frame.origin, kept=rows if frame.origin.kept is None else frame.origin.kept[rows])
-
-
-def _rows_of(frame: Frame) -> np.ndarray:
-    origin, size = frame.origin, frame.table.num_rows
-    if origin.first_row is None or not size:
-        return np.zeros(size, np.int64)
-    return origin.first_row + (np.arange(size) if origin.kept is None else origin.kept.astype(np.int64))
 
 
 def _joined(tables: list[pa.Table]) -> pa.Table:

@@ -27,6 +27,24 @@ class MixedOrigin(Origin):
         return f"{file}, row {row}" if row else file
 
 
+def _numbered(origin: Origin, rows: np.ndarray) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+    """The files, and the file and the number there of each of these rows."""
+    places = rows if origin.kept is None else origin.kept[rows]
+    if isinstance(origin, MixedOrigin):
+        return origin.files, origin.file_of[places], origin.row_of[places]
+    numbers = np.zeros(len(rows), np.int64) if origin.first_row is None else origin.first_row + places.astype(np.int64)
+    return (origin.file,), np.zeros(len(rows), np.int32), numbers
+
+
+def joined_origin(frames: Sequence[Frame]) -> MixedOrigin:
+    """Of the frames' rows, one after another."""
+    parts = [_numbered(frame.origin, np.arange(frame.table.num_rows)) for frame in frames]
+    places = {file: place for place, file in enumerate(dict.fromkeys(file for files, _, _ in parts for file in files))}
+    file_of = np.concatenate([np.array([places[file] for file in files], np.int32)[own] for files, own, _ in parts])
+    row_of = np.concatenate([numbers for _, _, numbers in parts])
+    return MixedOrigin(frames[0].origin.file, files=tuple(places), file_of=file_of, row_of=row_of)
+
+
 @dataclass(frozen=True)
 class Piece:
     """Rows of one batch. Their text is plain, or each piece would carry the batch's whole dictionary."""
@@ -65,9 +83,7 @@ def coded_text(table: pa.Table) -> pa.Table:
 def pieces(frame: Frame, parts: Sequence[tuple[int, np.ndarray]]) -> Iterator[tuple[int, Piece]]:
     table, origin = plain_text(frame.table), frame.origin
     for bucket, rows in parts:
-        places = (rows if origin.kept is None else origin.kept[rows]).astype(np.int64)
-        numbers = np.zeros_like(places) if origin.first_row is None else origin.first_row + places
-        yield bucket, Piece(table.take(from_numpy(rows)), origin.file, numbers)
+        yield bucket, Piece(table.take(from_numpy(rows)), origin.file, _numbered(origin, rows)[2])
 
 
 def complete(frame: Frame, kinds: Mapping[str, str], names: Sequence[str]) -> tuple[np.ndarray, Columns]:
