@@ -124,6 +124,11 @@ def _nothing(value: int) -> int:
     return value
 
 
+def numba_is_ready() -> bool:
+    """Whether a kernel could run now without paying for Numba, or waiting for it."""
+    return bool(_numba.cache_info().currsize) and not loading.is_set()
+
+
 def load_numba() -> None:
     """Pay now what the first kernel would."""
     loading.set()

@@ -3,19 +3,22 @@
 import functools
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from scalestat.engine.compile import numba_is_ready
 from scalestat.sources.files import File
+from scalestat.sources.formats.few_values import Candidate, candidates, read_few_values
 from scalestat.sources.formats.from_pandas import PandasColumns
 from scalestat.sources.formats.integer_lists import read_lists
 from scalestat.sources.formats.reader import PIECE_ROWS, Reader, batches, column_names, even_size, regrouped
 from scalestat.sources.frame import Origin
 from scalestat.sources.source import Piece, RawBatch
 
-FEWEST_LIST_ROWS = 50_000
+FEWEST_OWN_ROWS, MOST_OWN_CELLS = 50_000, 2**26  # of a row group that we decode ourselves
 # Spark's INT96 times would wrap round in nanoseconds, which end in 2262.
 _parquet_file = partial(pq.ParquetFile, coerce_int96_timestamp_unit="us")
 
@@ -59,6 +62,7 @@ class ParquetReader(ColumnarReader):
             schema = _parquet_file(stream, metadata=footer).schema_arrow
         self.file, self.rows, self.stored_names = file, footer.num_rows, _stored_names(schema, file)
         self._take_columns(schema, self.rows)
+        self._schema = schema
         self._groups = [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
 
     def _stored_pieces(self, columns: Sequence[str], block_rows: int) -> list[Piece]:
@@ -74,50 +78,71 @@ class ParquetReader(ColumnarReader):
             if size:
                 runs[-1].append(group)
             rows, first_row = rows + size, first_row + size
-        read = partial(_read_groups, self.file, names, text, block_rows)
+        lists = [field for field in self._schema if field.name in names.values() and pa.types.is_list(field.type)]
+        large = max(self._groups, default=0) >= FEWEST_OWN_ROWS
+        few = candidates(_footer(self.file), self._schema, set(names.values())) if large else {}
+        read = _RowGroups(self.file, names, text, few, lists, block_rows)
         return [Piece(partial(read, run, start)) for run, start in zip(runs, starts, strict=True)]
 
 
-def _read_groups(
-    file: File, names: dict[str, str], text: set[str], block_rows: int, groups: list[int], first_row: int
-) -> Iterator[RawBatch]:
-    footer = _footer(file)
-    group = footer.row_group(groups[0])
-    # A dictionary that grows with the rows would be copied into every batch, so ids are read as plain strings.
-    chunks = (group.column(place) for place in range(group.num_columns)) if text else ()
-    short = (one for one in chunks if one.has_dictionary_page and one.total_uncompressed_size < 4 * group.num_rows)
-    repetitive = [chunk.path_in_schema for chunk in short if chunk.path_in_schema in text]
-    stored, remote = list(names.values()), file.store is not None
-    with file.open() as stream:
+@dataclass(frozen=True)
+class _RowGroups:
+    """Reads some columns of a file, a run of row groups at a time."""
+
+    file: File
+    names: dict[str, str]  # from the users' to the stored ones
+    text: set[str]
+    few: dict[str, Candidate]
+    lists: list[pa.Field]
+    block_rows: int
+
+    def __call__(self, groups: list[int], first_row: int) -> Iterator[RawBatch]:
+        footer, stored = _footer(self.file), list(self.names.values())
+        with self.file.open() as stream:
+            own = self._decoded(stream, footer, groups)
+            others, start = [name for name in stored if name not in own], 0
+            for table in self._from_arrow(stream, footer, groups, others) if others else [pa.table(own)]:
+                size = table.num_rows
+                if own or table.column_names != list(self.names):
+                    columns = [own[name].slice(start, size) if name in own else table[name] for name in stored]
+                    table = pa.Table.from_arrays(columns, list(self.names))
+                yield from batches(table, Origin(self.file.name, first_row + start), self.block_rows)
+                start += size
+
+    def _decoded(self, stream: pa.NativeFile, footer: pq.FileMetaData, groups: list[int]) -> dict[str, pa.ChunkedArray]:
+        """What our own decoders take, if the groups are large enough to repay them and small enough to hold."""
+        parts = [footer.row_group(group) for group in groups]
+        sizes, found = [part.num_rows for part in parts], {}
+        if min(sizes) < FEWEST_OWN_ROWS:
+            return {}
+        # A store's chunks are best fetched together, which only Arrow does.
+        if self.file.store is None and sum(sizes) * len(self.few) <= MOST_OWN_CELLS and numba_is_ready():
+            found |= {name: [read_few_values(stream, part, one) for part in parts] for name, one in self.few.items()}
+        if sum(sizes) <= 4 * PIECE_ROWS:
+            found |= {one.name: [read_lists(stream, footer, group, one) for group in groups] for one in self.lists}
+        return {name: pa.chunked_array(own) for name, own in found.items() if all(one is not None for one in own)}
+
+    def _from_arrow(
+        self, stream: pa.NativeFile, footer: pq.FileMetaData, groups: list[int], names: list[str]
+    ) -> Iterator[pa.Table]:
+        group = footer.row_group(groups[0])
+        # A dictionary that grows with the rows would be copied into every batch, so ids are read as plain strings.
+        text = self.text.intersection(names)
+        chunks = (group.column(place) for place in range(group.num_columns)) if text else ()
+        short = (one for one in chunks if one.has_dictionary_page and one.total_uncompressed_size < 4 * group.num_rows)
         reader = _parquet_file(
             stream,
             metadata=footer,
-            read_dictionary=repetitive,
+            read_dictionary=[chunk.path_in_schema for chunk in short if chunk.path_in_schema in text],
             buffer_size=1 << 18,
-            pre_buffer=remote and group.num_rows <= 4 * PIECE_ROWS,
+            pre_buffer=self.file.store is not None and group.num_rows <= 4 * PIECE_ROWS,
             page_checksum_verification=True,
         )
         if len(groups) > 1:
-            tables = iter([reader.read_row_groups(groups, stored, use_threads=False)])
-        elif lists := _integer_lists(stream, reader, groups[0], stored):
-            others = reader.read_row_groups(groups, [name for name in stored if name not in lists], use_threads=False)
-            tables = iter([pa.table({name: lists[name] if name in lists else others[name] for name in stored})])
-        else:
-            parts = reader.iter_batches(even_size(group.num_rows, block_rows), groups, stored, use_threads=False)
-            tables = (pa.Table.from_batches([part]) for part in parts)
-        for table in tables:
-            table = table if table.column_names == list(names) else table.select(stored).rename_columns(list(names))
-            yield from batches(table, Origin(file.name, first_row), block_rows)
-            first_row += table.num_rows
-
-
-def _integer_lists(stream: pa.NativeFile, reader: pq.ParquetFile, group: int, names: list[str]) -> dict[str, pa.Array]:
-    """The columns that our own decoder takes, if the group is large enough to repay it and small enough to hold."""
-    if not FEWEST_LIST_ROWS <= reader.metadata.row_group(group).num_rows <= 4 * PIECE_ROWS:
-        return {}
-    fields = [field for field in reader.schema_arrow if field.name in names and pa.types.is_list(field.type)]
-    found = {field.name: read_lists(stream, reader.metadata, group, field) for field in fields}
-    return {name: lists for name, lists in found.items() if lists is not None}
+            yield reader.read_row_groups(groups, names, use_threads=False)
+            return
+        for part in reader.iter_batches(even_size(group.num_rows, self.block_rows), groups, names, use_threads=False):
+            yield pa.Table.from_batches([part])
 
 
 class ArrowReader(ColumnarReader):

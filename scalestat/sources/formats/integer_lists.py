@@ -11,9 +11,8 @@ from numpy import ndarray, uint64
 from scalestat.engine.compile import kernel
 from scalestat.sources.arrow import from_numpy
 from scalestat.sources.formats import parquet_pages as paged
-from scalestat.sources.formats.parquet_pages import SLACK, Unusual
+from scalestat.sources.formats.parquet_pages import PLAIN, PLAIN_DICTIONARY, RUNS, RUNS_DICTIONARY, Unusual
 
-PLAIN, RUNS, BY_DICTIONARY = 0, 3, (2, 8)  # encodings
 TYPES = {"INT32": pa.int32(), "INT64": pa.int64()}
 LEVELS = np.arange(4, dtype=np.uint8)
 
@@ -70,38 +69,32 @@ def _list_starts(data: ndarray, at: int, stop: int, entry: int, end: int, out: n
     return int(np.int64(found)) if entry == end else -1
 
 
-def _section(data: ndarray, at: int) -> tuple[int, int]:
-    stop = at + 4 + int.from_bytes(data[at : at + 4].tobytes(), "little")
-    if stop > len(data) - SLACK:
-        raise Unusual
-    return at + 4, stop
-
-
 def _decode(stream: pa.NativeFile, chunk: pq.ColumnChunkMetaData, full: int) -> tuple[ndarray, ndarray, ndarray]:
     """Where each list starts among the entries, each entry's definition level, and the values of those at `full`."""
     dtype, size = np.dtype(chunk.physical_type.lower()).newbyteorder("<"), chunk.num_values
     starts, levels, values = np.empty(size + 1, np.int32), np.empty(size, np.uint8), np.empty(size, dtype)
     table, rows, entries, filled = values[:0], 0, 0, 0
-    for kind, header, data in paged.pages(stream, chunk):
-        count, encoding, body = header[paged.COUNT], header[paged.ENCODING], data[:-SLACK]
-        if count < 0 or entries + count > size:
+    headers, data = paged.read_pages(stream, chunk)
+    eights = paged.eights(data)
+    for header in headers.tolist():
+        count, encoding, end = header[paged.COUNT], header[paged.ENCODING], header[paged.START] + header[paged.SIZE]
+        if entries + count > size:
             raise Unusual
-        if kind == paged.DICTIONARY:
-            table = np.frombuffer(body, dtype, count)
+        if header[paged.KIND] == paged.DICTIONARY:
+            table = np.frombuffer(data[:end], dtype, count)
             continue
-        eights, own = np.ndarray(len(data) - 7, "<u8", data, strides=1), levels[entries : entries + count]
-        repetitions = _section(data, 0)
-        begin, at = _section(data, repetitions[1])
+        own, repetitions = levels[entries : entries + count], paged.section(data, header[paged.START], end)
+        begin, at = paged.section(data, repetitions[1], end)
         found = _list_starts(data, *repetitions, entries, entries + count, starts[rows:])
         sound = header[paged.DEFINITION_ENCODING] == header[paged.REPETITION_ENCODING] == RUNS and found >= 0
         if not (sound and _unpack(data, eights, begin, at, full.bit_length(), LEVELS[: full + 1], own)):
             raise Unusual
         out = values[filled : filled + np.count_nonzero(own == full)]
         if encoding == PLAIN:
-            out[:] = np.frombuffer(body, dtype, len(out), at)
+            out[:] = np.frombuffer(data[at:end], dtype, len(out))
         elif len(out):
-            sound = encoding in BY_DICTIONARY and len(table) > 0 and data[at] <= 32
-            if not (sound and _unpack(data, eights, at + 1, len(body), int(data[at]), table, out)):
+            sound = encoding in (PLAIN_DICTIONARY, RUNS_DICTIONARY) and len(table) > 0 and data[at] <= 32
+            if not (sound and _unpack(data, eights, at + 1, end, int(data[at]), table, out)):
                 raise Unusual
         rows, entries, filled = rows + found, entries + count, filled + len(out)
     if entries < size or not rows or starts[0]:
@@ -123,7 +116,7 @@ def read_lists(stream: pa.NativeFile, footer: pq.FileMetaData, group: int, field
         return None
     try:
         starts, levels, values = _decode(stream, chunk, full)
-    except (Unusual, LookupError, TypeError, ValueError, OSError, RecursionError):
+    except paged.DAMAGE:
         return None
     # An empty or a null list has one entry and no value. Null items are rare, and left to Arrow.
     gaps = np.flatnonzero(levels != full).astype(np.int32)
