@@ -112,7 +112,7 @@ class _RowGroups:
     def _decoded(self, stream: pa.NativeFile, footer: pq.FileMetaData, groups: list[int]) -> dict[str, pa.ChunkedArray]:
         """What our own decoders take, if the groups are large enough to repay them and small enough to hold."""
         parts = [footer.row_group(group) for group in groups]
-        sizes, found = [part.num_rows for part in parts], {}
+        sizes, found = [part.num_rows for part in parts], dict[str, list[pa.Array | None]]()
         if min(sizes) < FEWEST_OWN_ROWS:
             return {}
         # A store's chunks are best fetched together, which only Arrow does.

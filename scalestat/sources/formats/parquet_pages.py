@@ -100,8 +100,8 @@ def _join_bodies(data: ndarray, headers: ndarray, snappy: bool, out: ndarray) ->
     return filled
 
 
-def _stored(data: ndarray, header: ndarray) -> ndarray:
-    return data[header[STORED_START] :][: header[STORED_SIZE]]
+def _stored(data: ndarray, header: ndarray) -> memoryview:
+    return data[header[STORED_START] :][: header[STORED_SIZE]].data
 
 
 def _expanded(data: ndarray, headers: ndarray, compression: str, size: int) -> bytes:
