@@ -16,7 +16,7 @@ import pyarrow as pa
 def one_chunk(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     if not isinstance(array, pa.ChunkedArray):
         return array
-    if array.num_chunks <= 1:
+    if array.num_chunks <= 1 or not len(array):  # a cast would leave no empty chunk to join
         return array.chunk(0) if array.num_chunks else pa.nulls(0, array.type)
     if pa.types.is_dictionary(array.type):  # the joined dictionary may outgrow narrow indices
         array = array.cast(pa.dictionary(pa.int32(), array.type.value_type, array.type.ordered))

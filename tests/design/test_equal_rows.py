@@ -115,3 +115,27 @@ def test_the_manifest_says_so_and_files_may_differ_in_their_levels(tmp_path, mon
     assert manifest["data"]["equal_rows"] == {"rows": len(frame), "cells": cells}
     for name, result in expected.items():
         assert manifest["models"][name]["log_likelihood"] == pytest.approx(result.statistics["log_likelihood"])
+
+
+def test_cells_that_were_merged_twice_still_name_their_file_and_row(tmp_path, monkeypatch):
+    frame = FRAME.fillna({"arm": "a"})
+    frame.to_parquet(tmp_path / "1.parquet", row_group_size=100)
+    frame.loc[5432, "visits"] = -1
+    frame.to_parquet(tmp_path / "2.parquet", row_group_size=100)
+    merged, merge = [], equal_rows.EqualRows._merge
+    monkeypatch.setattr(equal_rows.EqualRows, "_merge", lambda *given: merged.append(1) or merge(*given))
+    data = {"path": str(tmp_path / "*.parquet"), "where": "year > 2000 and state != 1000000"}
+    with pytest.raises(DataError, match="2.parquet, row 5433: the outcome 'visits' is -1"):
+        counted(None, monkeypatch, data=data, model={"formula": "visits ~ arm", "family": "poisson"}, block_rows=200)
+    assert len(merged) > 2
+
+
+@pytest.mark.parametrize("name", ["classical", "linear"])
+def test_a_filter_that_empties_whole_batches(name, monkeypatch):
+    frame = FRAME.sort_values("year", ignore_index=True)
+    spec = {"model": MODELS[name], "data": {"where": "year == 2002"}, "block_rows": 250}
+    record = counted(frame, monkeypatch, **spec)
+    assert record.data_details["equal_rows"]["rows"] == (frame.year == 2002).sum()
+    assert_same(record.models[0], fit_spec(frame, spec)["model"], 1e-7)
+    with pytest.raises(DataError, match="where"):
+        counted(frame, monkeypatch, **spec | {"data": {"where": "year == 1999"}})

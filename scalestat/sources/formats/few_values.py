@@ -1,6 +1,6 @@
 """Parquet columns with few distinct values and no nulls. Arrow gets whatever is not plainly sound here.
 
-Arrow widens each code to 32 bits and checks it alone. Here eight become eight bytes at once, in a third of the time.
+It stays because Arrow, which widens each code to 32 bits, took over half the time of a fit on categories alone.
 """
 
 import functools
@@ -154,20 +154,16 @@ def candidates(footer: pq.FileMetaData, schema: pa.Schema, names: Collection[str
     return found
 
 
+def _is_promising(chunk: pq.ColumnChunkMetaData, rows: int) -> bool:
+    """By the footer alone, so that other columns are not read twice."""
+    dictionary = chunk.data_page_offset - chunk.dictionary_page_offset if chunk.has_dictionary_page else 0
+    is_small = 0 < dictionary <= DICTIONARY_BYTES and chunk.total_uncompressed_size <= 2 * (rows + DICTIONARY_BYTES)
+    return is_small and 0 < chunk.num_values == rows and not (chunk.is_stats_set and chunk.statistics.null_count)
+
+
 def read_few_values(stream: pa.NativeFile, group: pq.RowGroupMetaData, column: Candidate) -> pa.Array | None:
     """One column of a row group, text as a dictionary array. None leaves it to Arrow."""
-    chunk = group.column(column.place)
-    if (
-        not chunk.has_dictionary_page
-        or not 0 < chunk.data_page_offset - chunk.dictionary_page_offset <= DICTIONARY_BYTES
-    ):
-        return None
-    if (
-        not 0 < chunk.num_values == group.num_rows
-        or chunk.total_uncompressed_size > 2 * group.num_rows + 2 * DICTIONARY_BYTES
-    ):
-        return None
-    if chunk.is_stats_set and chunk.statistics.null_count:
+    if not _is_promising(chunk := group.column(column.place), group.num_rows):
         return None
     try:
         return _decode(stream, chunk, column.kind, column.nullable)
