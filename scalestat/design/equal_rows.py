@@ -131,7 +131,8 @@ class EqualRows:
         )
         used = (halves > 0).T
         kept, place = np.repeat(kept, used.sum(1)), table.column_names.index(self.summarised)
-        table = table.take(from_numpy(kept)).set_column(place, self.summarised, from_numpy(values.T[used]))
+        outcome = from_numpy(values.T[used], ~np.isnan(values.T[used]))  # among integers only a null is missing
+        table = table.take(from_numpy(kept)).set_column(place, self.summarised, outcome)
         return Frame(table, _origin(frame, kept), frame.filtered, frame.evidence, halves.T[used])
 
     def _merge(self, frames: list[Frame]) -> Iterator[Frame]:

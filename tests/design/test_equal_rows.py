@@ -139,3 +139,27 @@ def test_a_filter_that_empties_whole_batches(name, monkeypatch):
     assert_same(record.models[0], fit_spec(frame, spec)["model"], 1e-7)
     with pytest.raises(DataError, match="where"):
         counted(frame, monkeypatch, **spec | {"data": {"where": "year == 1999"}})
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_files_with_gaps_give_what_their_rows_give(seed, tmp_path, monkeypatch):
+    rng = np.random.default_rng(seed)
+    frame = FRAME.assign(state=FRAME.state % 3).sort_values(rng.choice(["arm", "year", "y"]), ignore_index=True)
+    for name in ("visits", "spend", "dose"):
+        gaps = rng.random(ROWS) < 0.05 if rng.random() < 0.5 else np.arange(ROWS) // 700 == rng.integers(8)
+        frame[name] = frame[name].convert_dtypes().mask(gaps)
+    cut, suffix = rng.integers(1, ROWS), ["csv", "parquet"][seed % 2]
+    for number, part in enumerate([frame[:cut], frame[cut:]]):
+        getattr(part, f"to_{suffix}")(tmp_path / f"{number}.{suffix}", index=False)
+    outcome, family = [("y", "binomial"), ("visits", "poisson"), ("visits", "gaussian"), ("spend", "gaussian")][
+        seed // 6
+    ]
+    model = {"formula": f"{outcome} ~ arm + dose{rng.choice(['', ' | year'])}", "family": family}
+    model |= [{}, {"se": "robust"}, {"cluster": "state"}][seed % 3]
+    data = {"path": str(tmp_path / f"*.{suffix}"), "where": str(rng.choice(["year > 0", "year != 2002", 'arm != "c"']))}
+    record = counted(None, monkeypatch, data=data, model=model, block_rows=1500)
+    monkeypatch.setattr(loading, "_counting", lambda *_: None)
+    plain = counted(None, monkeypatch, data=data, model=model, block_rows=1500)
+    assert "equal_rows" in record.data_details.keys() - plain.data_details.keys()
+    assert_same(record.models[0], plain.models[0], 1e-7)
+    assert record.models[0].dropped_rows == plain.models[0].dropped_rows
