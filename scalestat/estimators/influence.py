@@ -79,6 +79,7 @@ class Influence(ABC):
     is_joint = False  # the estimates are reported with their covariance, so one may be adjusted for the others
     population = False  # the rows' own sampling variation is part of it
     centred = False  # it does not add up to 0, and its mean is to be taken out
+    from_groups: np.ndarray | float = 0.0  # the part of `under_model` that comes from the groups' intercepts
 
     @abstractmethod
     def under_model(self) -> Any:

@@ -130,7 +130,10 @@ class Uncertainty:
         return ~(np.abs(estimand.along(directions)) > self.null.tolerance * size).any(1)
 
     def _is_positive(self, estimand: Estimand, variances: np.ndarray) -> np.ndarray:
-        floor = np.maximum(VANISHED * estimand.variances(self.classical), 0) if self.classical else 0.0
+        floor: Any = 0.0
+        if self.classical:  # the groups count too: through the slopes alone, the yardstick itself may be rounding
+            groups = self.classical.scale * estimand.influence.from_groups if estimand.influence else 0.0
+            floor = np.maximum(VANISHED * (estimand.variances(self.classical) + groups), 0)
         return (variances > floor) & np.logical_not(self.covariance.lacks(estimand.times))
 
     @np.errstate(all="ignore")

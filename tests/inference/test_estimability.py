@@ -204,3 +204,13 @@ def test_a_column_that_the_fixed_effects_absorb_has_no_error_through_an_interact
     result = fit(rows, "y ~ x + large:x + t:x + d:x | id + t", family="poisson", effects=asked)
     given = {(one.variable, one.condition) for one in result.effects if one.value.std_error}
     assert given == {("x", ""), ("d", ""), ("", "")}
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mean_that_each_cluster_fits_exactly_has_no_error(family, seed):
+    """Each group's residuals add up to 0, so the sandwich of the mean prediction is 0 but for rounding."""
+    rows, asked = awkward(3 * seed, family)[0], {"predictions": True, "population": False}
+    result = fit(rows, "y ~ x + d | id", family=family, cluster="firm", effects=asked)
+    assert effect(result, "", kind="prediction") == Estimate(pytest.approx(rows.y.mean()))
+    assert effect(result, "x").std_error > 1e-3
