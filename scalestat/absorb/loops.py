@@ -111,11 +111,13 @@ def fit_poisson(edges: ndarray, partial: ndarray, y: ndarray, weight: ndarray, o
 def _odds_factors(edges: ndarray, odds: ndarray, y: ndarray, weight: ndarray, factors: ndarray) -> bool:
     """What each group's odds must be multiplied by: Halley's method in a bracket. False if it fails for any.
 
-    All groups take a step before any takes the next, so that the processor need not wait for one's divisions.
+    All groups take each part of a step before any takes the next, so that no branch waits for a group's divisions.
     """
     count, weighted = len(factors), len(weight) > 0
     waiting = np.arange(count).astype(uint64)
     lows, highs, reaches = np.zeros(count), np.full(count, np.inf), np.full(count, 3.0)
+    gaps, slopes, bends = np.empty(count), np.empty(count), np.empty(count)
+    moves, ratios = np.empty(count), np.empty(count)
     for group in range(count):
         events, total = 0.0, 0.0
         for row in range(uint64(edges[group]), uint64(edges[group + 1])):
@@ -124,7 +126,6 @@ def _odds_factors(edges: ndarray, odds: ndarray, y: ndarray, weight: ndarray, fa
             events += share * y[row]
         factors[group] = events / (total - events)
     for _ in range(60):
-        unsettled = 0
         for place in range(count):
             group = waiting[place]
             factor, gap, slope, bend = factors[group], 0.0, 0.0, 0.0
@@ -137,13 +138,21 @@ def _odds_factors(edges: ndarray, odds: ndarray, y: ndarray, weight: ndarray, fa
                 gap += share * (y[row] * complement - (1 - y[row]) * mean)
                 slope += share * mean * complement
                 bend += share * mean * complement * (complement - mean)
-            inverse = 1 / max(slope, 1e-300)
-            move = gap * inverse
-            move /= 1 + min(max(0.5 * move * bend * inverse, -0.5), 1.0)
-            low = lows[group] = factor if move > 0 else lows[group]
-            high = highs[group] = highs[group] if move > 0 else factor
-            if abs(move) < 2:  # Padé's form of the exponential, which is exact for the last step
-                factor *= (12 + move * (move + 6)) / (12 + move * (move - 6))
+            gaps[place], slopes[place], bends[place] = gap, slope, bend
+        for place in range(count):
+            inverse = 1 / max(slopes[place], 1e-300)
+            move = gaps[place] * inverse
+            move = moves[place] = move / (1 + min(max(0.5 * move * bends[place] * inverse, -0.5), 1.0))
+            # Padé's form of the exponential, which is exact for the last step.
+            ratios[place] = (12 + move * (move + 6)) / (12 + move * (move - 6))
+        unsettled = 0
+        for place in range(count):
+            group, move = waiting[place], moves[place]
+            factor, low, high = factors[group], lows[group], highs[group]
+            low = lows[group] = factor if move > 0 else low
+            high = highs[group] = high if move > 0 else factor
+            if abs(move) < 2:
+                factor *= ratios[place]
             else:
                 factor *= math.exp(min(max(move, -reaches[group]), reaches[group]))
                 reaches[group] *= 2 if abs(move) > reaches[group] else 1

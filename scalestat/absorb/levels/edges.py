@@ -174,7 +174,7 @@ def sample_of(edges: LevelEdges, rate: float) -> sparse.csr_array:
 
 def meetings_of(edges: LevelEdges, pair: tuple[int, int], rate: float) -> sparse.csr_array:
     """The weight with which the levels of two secondary fixed effects meet in a share of the rows."""
-    rows = np.flatnonzero(_generator(edges).random(len(edges.weights)) < rate)
+    rows = np.flatnonzero(_generator(edges).random(len(edges.weights)) < rate) if rate < 1 else slice(None)
     ends = edges.levels[pair[0], rows], edges.levels[pair[1], rows]
     return sparse.csr_array((np.abs(edges.weights[rows]) / rate, ends), shape=(edges.size, edges.size))
 

@@ -204,7 +204,9 @@ class LevelSolver:
         """Two secondary fixed effects may be poorly connected to each other. With one negated, D'hD is a Laplacian."""
         factors = []
         for pair in combinations(range(len(self._sizes)), 2):
-            meetings = self._edges.reduce(partial(meetings_of, pair=pair, rate=self._sampling_rate))
+            turned = self._sizes[pair[0]] < self._sizes[pair[1]]  # many short rows are quicker to sort than a few long
+            meet = partial(meetings_of, pair=pair[::-1] if turned else pair, rate=self._sampling_rate)
+            meetings = self._edges.reduce(meet).T.tocsr() if turned else self._edges.reduce(meet)
             signs = np.where(self._effect == pair[0], 1.0, -1.0)[:, None]
             factors.append((signs, Factor(graph_of(meetings, np.zeros_like(self._effect)))))
         return factors
