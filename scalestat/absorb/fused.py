@@ -36,6 +36,15 @@ class GroupFit(NamedTuple):
     imbalance: float
 
 
+def _is_narrow(values: Array) -> bool:
+    return values.ndim == 2 and 0 < values.shape[1] <= NARROW
+
+
+def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
+    """Each column stays contiguous: NumPy's loops are slow along short rows."""
+    return columns[0][:, None] if len(columns) == 1 else np.stack(columns).T
+
+
 class FusedDummies(Dummies):
     rows: HostRows
 
@@ -47,6 +56,8 @@ class FusedDummies(Dummies):
         return out
 
     def by_level(self, values: Array) -> Array | None:
+        if self.absorbed.sizes and _is_narrow(values):
+            return np.stack([self.by_level(column) for column in values.T], 1)
         if values.ndim > 1 or not self.absorbed.sizes:
             return super().by_level(values)
         out = np.zeros(sum(self.absorbed.sizes))
@@ -55,13 +66,15 @@ class FusedDummies(Dummies):
         return out
 
     def plus_levels(self, values: Array, by_level: Array) -> Array:
-        if values.shape[1:] not in ((), (1,)) or not self.absorbed.sizes:
+        if self.absorbed.sizes and _is_narrow(values):
+            return _side_by_side([self.plus_levels(*one) for one in zip(values.T, by_level.T, strict=True)])
+        if values.ndim > 1 or not self.absorbed.sizes:
             return super().plus_levels(values, by_level)
-        total, out = values.ravel(), np.empty(len(values))
+        total, out = np.ascontiguousarray(values), np.empty(len(values))
         for name in self.absorbed.levels:
-            loops.add_levels(total, self.rows.codes(name), by_level.ravel(), out)
+            loops.add_levels(total, self.rows.codes(name), np.ascontiguousarray(by_level), out)
             total = out
-        return out.reshape(values.shape)
+        return out
 
     def projection(self, weights: Array) -> Projection:
         return FusedProjection(self, weights)
@@ -91,10 +104,9 @@ class FusedProjection(GroupProjection):
         return means, out
 
     def residualize(self, columns: Array) -> Array:
-        if columns.ndim > 1 and columns.shape[1] > NARROW:
-            return super().residualize(columns)
-        centred = [self._centred(column)[1] for column in columns.reshape(len(columns), -1).T]
-        return centred[0].reshape(columns.shape) if len(centred) == 1 else np.stack(centred, 1)
+        if _is_narrow(columns):
+            return _side_by_side([self._centred(column)[1] for column in columns.T])
+        return super().residualize(columns) if columns.ndim > 1 else self._centred(columns)[1]
 
     def narrow_sums(self, score: np.ndarray) -> tuple[np.ndarray, np.ndarray, AbsorbedSums]:
         """X′`score`, X′WX and `sums()`, one column at a time. Centring leaves nothing of the constant."""

@@ -184,7 +184,8 @@ class HostRows(Rows):
             loops.times_vector(*self.parts, coefficients, out)
         else:
             out = self.block.dense @ coefficients[: self.split]
-            loops.indicators_times(*self.parts[1:], coefficients, out)
+            if self.split < self.width:
+                loops.indicators_times(*self.parts[1:], coefficients, out)
         return out
 
     def _may_multiply(self, values: np.ndarray, changes: np.ndarray) -> bool:
@@ -214,7 +215,7 @@ class HostRows(Rows):
         return out
 
     def transposed_times(self, values: Array) -> Array:
-        if not self.compiled:
+        if not self.compiled or (self.split == self.width and values.shape[1:] not in ((), (1,))):
             return self._matrix.T @ values
         values, out = np.ascontiguousarray(values), np.zeros((self.width, *values.shape[1:]))
         if values.shape[1:] in ((), (1,)):

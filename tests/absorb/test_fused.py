@@ -69,10 +69,16 @@ def test_a_fused_pass_equals_the_formulas(family, width, sizes, seed):
         assert found.keys() == expected.keys()
         for path, part in expected.items():
             np.testing.assert_allclose(found[path], part, 1e-9, 1e-10 * (1 + np.abs(part).max()), err_msg=str(path))
-    columns = np.random.default_rng(seed).normal(size=(len(plain.eta), 3))
-    for chosen in (columns, columns[:, :1], columns[:, 1]):
-        centred = [one.projection("expected").residualize(chosen) for one in (quick, plain)]
+    rng = np.random.default_rng(seed)
+    columns, levels = (rng.normal(size=(length, fused.NARROW + 1)) for length in (len(plain.eta), sum(sizes)))
+    for chosen in (slice(None), slice(3), slice(1), 1):
+        centred = [one.projection("expected").residualize(columns[:, chosen]) for one in (quick, plain)]
         np.testing.assert_allclose(*centred, 1e-9, 1e-9)
+        moved = [one.dummies.plus_levels(columns[:, chosen], levels[:, chosen]) for one in (quick, plain)]
+        np.testing.assert_allclose(*moved, 1e-12, 1e-12)
+        if sizes:
+            sums = [one.dummies.by_level(columns[:, chosen]) for one in (quick, plain)]
+            np.testing.assert_allclose(*sums, 1e-10, 1e-10)
 
 
 @np.errstate(all="ignore")
