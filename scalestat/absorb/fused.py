@@ -57,9 +57,10 @@ class FusedDummies(Dummies):
 
     def by_level(self, values: Array) -> Array | None:
         if self.absorbed.sizes and _is_narrow(values):
-            return np.stack([self.by_level(column) for column in values.T], 1)
-        if values.ndim > 1 or not self.absorbed.sizes:
-            return super().by_level(values)
+            return np.stack([self._by_level(column) for column in values.T], 1)
+        return super().by_level(values) if values.ndim > 1 or not self.absorbed.sizes else self._by_level(values)
+
+    def _by_level(self, values: np.ndarray) -> np.ndarray:
         out = np.zeros(sum(self.absorbed.sizes))
         for name in self.absorbed.levels:
             segment_vector(np.ascontiguousarray(values), self.rows.codes(name), out)
