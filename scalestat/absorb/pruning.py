@@ -55,12 +55,15 @@ def _classes(block: Block) -> np.ndarray:
 
 
 def count_nonzero(block: Block, repeated: bool = False) -> np.ndarray:
-    repeats = block.values.get("repeats" if repeated else "copies", np.ones(block.size))
+    repeats, classes = block.values.get("repeats" if repeated else "copies"), _classes(block)
     nonzero = np.zeros((3, block.width))
-    if len(block.indices) or block.size > FEW_ROWS:
-        _count_nonzero(block.starts, block.indices, _classes(block), repeats, nonzero)
+    if len(block.indices):
+        repeats = np.ones(block.size) if repeats is None else repeats
+        _count_nonzero(block.starts, block.indices, classes, repeats, nonzero)
+    elif repeats is None:
+        nonzero[:, 0] = [np.count_nonzero(classes == kind) for kind in range(3)]
     else:
-        nonzero[:, 0] = np.bincount(_classes(block), repeats, 3)
+        nonzero[:, 0] = np.bincount(classes, repeats, 3)
     return nonzero
 
 

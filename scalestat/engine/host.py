@@ -18,6 +18,7 @@ from scalestat.spec.expression import Node
 
 SMALL_CELLS = 150_000  # up to here plain BLAS on the expanded block beats loading Numba
 FEW_LEVELS = 300  # the square of this many secondary levels is small beside a block
+FEW_COLUMNS = 5
 FEW_SLOTS = 32  # BLAS is faster on longer groups
 
 
@@ -173,8 +174,13 @@ class HostRows(Rows):
     def _unpacked(self) -> Array:
         return self._matrix
 
+    def _suits_blas(self, factor: np.ndarray) -> bool:
+        """Without indicators it beats our loops, except on a vector and a block that is wide or must be cast."""
+        narrow = self.width <= FEW_COLUMNS and self.block.dense.dtype == np.float64
+        return not self.compiled or (self.split == self.width and (narrow or factor.size > len(factor)))
+
     def times(self, coefficients: Array) -> Array:
-        if not self.compiled:
+        if self._suits_blas(coefficients):
             return self._matrix @ coefficients
         coefficients = np.ascontiguousarray(coefficients)
         if coefficients.ndim == 1 and not coefficients[1:].any():  # a first pass starts from the constant alone
@@ -184,8 +190,7 @@ class HostRows(Rows):
             loops.times_vector(*self.parts, coefficients, out)
         else:
             out = self.block.dense @ coefficients[: self.split]
-            if self.split < self.width:
-                loops.indicators_times(*self.parts[1:], coefficients, out)
+            loops.indicators_times(*self.parts[1:], coefficients, out)
         return out
 
     def _may_multiply(self, values: np.ndarray, changes: np.ndarray) -> bool:
@@ -215,7 +220,7 @@ class HostRows(Rows):
         return out
 
     def transposed_times(self, values: Array) -> Array:
-        if not self.compiled or (self.split == self.width and values.shape[1:] not in ((), (1,))):
+        if self._suits_blas(values):
             return self._matrix.T @ values
         values, out = np.ascontiguousarray(values), np.zeros((self.width, *values.shape[1:]))
         if values.shape[1:] in ((), (1,)):
