@@ -110,6 +110,18 @@ def test_passes_agree_with_known_effects(kind, monkeypatch):
     assert panel.error(panel.solver(memory=1_000_000).solve(panel.right_side(fitted)), fitted) < 1e-9
 
 
+@pytest.mark.parametrize("sizes", [(5, 40), (40, 5)])
+def test_two_effects_meet_with_the_weight_of_their_common_rows(sizes, monkeypatch):
+    random, group = np.random.default_rng(2), np.repeat(np.arange(50), 6)
+    panel = Panel(group, [random.integers(size, size=300) for size in sizes], random.uniform(1, 2, 300))
+    expected = np.zeros((panel.size, panel.size))
+    np.add.at(expected, tuple(panel.levels), panel.weights)
+    monkeypatch.setattr(module, "Factor", lambda graph: graph)
+    [(_, graph)] = panel.solver()._pair_factors
+    found = sparse.coo_array((graph.weights, (graph.left, graph.right)), expected.shape)
+    np.testing.assert_allclose(found.toarray(), expected)
+
+
 def test_finds_the_step_across_a_weak_link():
     random = np.random.default_rng(2)
     group = np.repeat(np.arange(4_000), 10)
